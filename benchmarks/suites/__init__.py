@@ -1,0 +1,1 @@
+"""One module per suite. Each has `rows(quick)`, which yields `measure.Row`s."""

@@ -1,0 +1,14 @@
+from ._design.budget import Budget as Budget
+from ._design.space import DesignSpace as DesignSpace
+from ._errors import DivergenceError as DivergenceError
+from ._errors import GradNetError as GradNetError
+from ._errors import InputError as InputError
+from ._graph import Graph as Graph
+from ._graph import TimeSeries as TimeSeries
+from ._network import Network as Network
+from ._objective import Evaluation as Evaluation
+from ._objective import Objective as Objective
+from ._objectives import objective as objective
+from ._training.loop import Progress as Progress
+from ._training.optimize import Result as Result
+from ._training.optimize import optimize as optimize

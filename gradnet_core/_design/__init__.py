@@ -1,0 +1,1 @@
+"""The admissible networks, and the map onto them from free parameters."""

@@ -1,0 +1,92 @@
+"""What an objective is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from gradnet_core._design.space import DesignSpace
+from gradnet_core._graph import Array
+from gradnet_core._network import Network
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What one training evaluation finds. Tensors have the batch's shape.
+
+    Attributes:
+        loss: What is minimised: the objective, or a smoother stand-in for it.
+        value: The objective itself, as well as this evaluation knows it. It picks the best point.
+        bound: A value that no admissible network beats, where one comes cheaply.
+        settled: Whether this stage's loss is minimised well enough to go on to the next.
+        metrics: Other numbers to record at each step.
+    """
+
+    loss: Tensor
+    value: Tensor
+    bound: float | None = None
+    settled: bool = False
+    metrics: Mapping[str, float] = field(default_factory=dict)
+
+
+class Objective:
+    """A quantity to optimise. A subclass needs only `value`; the rest have defaults.
+
+    Methods follow the dtype and device of the network that they are given.
+
+    Attributes:
+        name: How results and runs call it.
+        maximize: Whether more is better.
+        batched: Whether `evaluate` takes weights of shape (B, E). If not, it is called per sample.
+        scale_free: Whether the loss is free of units, as a logarithm's gradient is. Any other
+            loss is divided by its size at the start.
+        stages: How many losses `evaluate` offers, each closer to the objective than the last.
+    """
+
+    name = "custom"
+    maximize = False
+    batched = False
+    scale_free = False
+    stages = 1
+
+    def value(self, network: Network) -> Tensor:
+        """The true objective of one network. It must be differentiable unless `evaluate` is given."""
+        raise NotImplementedError
+
+    def evaluate(self, network: Network, stage: int) -> Evaluation:
+        """The loss to descend. Raise `DivergenceError` where it cannot be computed."""
+        value = self.value(network)
+        return Evaluation(-value if self.maximize else value, value)
+
+    def defaults(self, space: DesignSpace) -> dict[str, dict[str, Any]]:
+        """Tuned settings for this space, under the keys `train` and `smoothing`."""
+        return {}
+
+    def check(self, space: DesignSpace) -> None:
+        """Raise `InputError`, quickly, if the objective makes no sense on this space."""
+
+    def warm_up(self) -> None:
+        """Import and compile what `evaluate` needs. This alone is left out of a run's time."""
+
+    def start(self, space: DesignSpace) -> None:
+        """Get ready for networks of this space, and forget any earlier run."""
+
+    def finish(self, network: Network) -> Array | None:
+        """Weights that may improve on the best network. They are kept if admissible and better."""
+        return None
+
+    def bound(self, network: Network) -> float | None:
+        """A value that no admissible network beats, made tight near this one, or None."""
+        return None
+
+    def metrics(self, network: Network) -> dict[str, float]:
+        """Other numbers to report about the final network."""
+        return {}
+
+    def state_dict(self) -> dict[str, Any]:
+        """What one evaluation hands to the next, as tensors and numbers, for a checkpoint."""
+        return {}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Take back what `state_dict` gave, after `start`."""

@@ -1,0 +1,100 @@
+"""Sources of a loss and its gradient: one exact evaluation, or the mean over a noise batch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gradnet_core._design.encoding import Encoding
+from gradnet_core._errors import InputError
+from gradnet_core._network import Network
+from gradnet_core._objective import Evaluation, Objective
+from gradnet_core._training.randomness import noise_draws
+from gradnet_core._training.settings import Smoothing, Training
+
+_CHUNK_NUMBERS = 1 << 17  # weights in one call on a CPU: larger chunks fall out of its cache
+_CHUNK_NUMBERS_GPU = 1 << 24
+_PENALTY_FLOOR = 1e-8  # keeps the square root's slope finite at zero
+
+Source = Callable[[Tensor, int, int], tuple[float, Tensor]]
+"""(parameters, step, stage) → (mean loss, its gradient)."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The loss of one run, without noise (`exact`) or averaged over a step's noise (a `Source`)."""
+
+    objective: Objective
+    encoding: Encoding
+    train: Training
+    smoothing: Smoothing
+
+    def __call__(self, params: Tensor, step: int, stage: int) -> tuple[float, Tensor]:
+        total = self.share(params, step, stage, range(self.smoothing.batch_size))
+        return float(total[-1]), total[:-1]
+
+    def share(self, params: Tensor, step: int, stage: int, samples: range) -> Tensor:
+        """What these samples add to the mean: the gradient, followed by the loss."""
+        total = params.new_zeros(len(params) + 1)
+        numbers = _CHUNK_NUMBERS if params.is_cpu else _CHUNK_NUMBERS_GPU
+        chunk = self.smoothing.chunk or max(1, numbers // len(self.encoding.space.graph.weights))
+        chunk = chunk if self.objective.batched else 1
+        for first in range(0, len(samples), chunk):
+            leaf = params.detach().requires_grad_()
+            noisy = self._perturbed(leaf, step, samples[first : first + chunk])
+            network = self.encoding.network(noisy if self.objective.batched else noisy[0])
+            loss = (self.objective.evaluate(network, stage).loss + self._penalty(network)).sum()
+            total[:-1] += self._gradient(loss, leaf)
+            total[-1] += loss.detach()
+        return total / self.smoothing.batch_size
+
+    def exact(
+        self, params: Tensor, stage: int, gradient: bool
+    ) -> tuple[Network, Evaluation, float, Tensor | None]:
+        """The network itself, its evaluation, its loss with any penalty, and that loss's gradient."""
+        leaf = params.detach().requires_grad_()
+        network = self.encoding.network(leaf)
+        evaluation = self.objective.evaluate(network, stage)
+        loss = evaluation.loss + self._penalty(network) if self.train.sparsity else evaluation.loss
+        return (
+            network,
+            evaluation,
+            float(loss.detach()),
+            self._gradient(loss, leaf) if gradient else None,
+        )
+
+    def _perturbed(self, params: Tensor, step: int, samples: range) -> Tensor:
+        draws = torch.from_numpy(noise_draws(self.train.seed, step, samples, len(params)))
+        radius = self.smoothing.radius_at(step, self.train.steps)
+        if self.smoothing.kind == "gaussian":
+            noise = torch.special.ndtri(draws.to(params.device).clamp_(min=2.0**-54)).mul_(radius)
+        else:
+            noise = draws.to(params.device).mul_(2 * radius).sub_(radius)
+        noise = noise.to(params.dtype)
+        if self.smoothing.kind == "multiplicative":
+            return self.encoding.multiplied(params, noise)
+        noisy: Tensor = params + noise
+        return noisy
+
+    def _penalty(self, network: Network) -> Tensor | float:
+        """The mean of √|Δ|: an ℓ₁ penalty would be constant under an ℓ₁ budget."""
+        if not self.train.sparsity:
+            return 0.0
+        space = self.encoding.space
+        change = network.weights[..., : space.size] - self.encoding.tensor(space.base)
+        return self.train.sparsity * (change.abs() / space.unit + _PENALTY_FLOOR).sqrt().mean(-1)
+
+    def _gradient(self, loss: Tensor, leaf: Tensor) -> Tensor:
+        gradient = (
+            torch.autograd.grad(loss, leaf, allow_unused=True)[0] if loss.requires_grad else None
+        )
+        if gradient is None:
+            if not loss.isfinite():
+                return torch.full_like(leaf, torch.nan)
+            raise InputError(
+                f"the loss {self.objective.name!r} has no gradient with respect to the weights. Compute it from "
+                "the network with torch operations, without .detach(), .item(), NumPy or comparisons.",
+                "objective.python",
+            )
+        return gradient
