@@ -1,5 +1,7 @@
 from ._design.budget import Budget as Budget
 from ._design.space import DesignSpace as DesignSpace
+from ._dynamics.flows import integrate as integrate
+from ._dynamics.maps import iterate as iterate
 from ._errors import DivergenceError as DivergenceError
 from ._errors import GradNetError as GradNetError
 from ._errors import InputError as InputError
