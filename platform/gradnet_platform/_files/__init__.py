@@ -1,0 +1,1 @@
+"""Reading graphs, node tables and time series from files, and writing results."""

@@ -1,0 +1,168 @@
+"""Splitting text into a table: comments, the delimiter and quotes."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+from gradnet_platform._files.limits import MAX_COLUMNS, MAX_EDGES
+from gradnet_platform._files.numbers import is_number
+from gradnet_platform._files.options import FileOptions
+from gradnet_platform._files.source import Source
+from gradnet_platform._files.table import Table
+
+_COMMENT = re.compile(r"[ \t]*[#%]")
+_TAG = re.compile(r"[ \t]*[#%][^\s#%]")
+_TRAILING_COMMENT = re.compile(r"[ \t]#(?:[ \t].*)?$")
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?\W*$', re.IGNORECASE)
+_DICTIONARY = re.compile(r"\s*(\(.*?\)|\S+)\s+(\(.*?\)|\S+)\s+\{(.*)\}\s*$")
+_DICTIONARY_ITEM = re.compile(r"""['"]([^'"]+)['"]: (?:np\.\w+\()?('[^']*'|"[^"]*"|[^,)]+)""")
+_ONE_COLUMN = "\0"  # never in the text
+_SAMPLE_LINES = 60
+_MAX_LINE = 50 * MAX_COLUMNS
+
+
+def split_text(source: Source[FileOptions]) -> Table:
+    """The table in a file of delimited text."""
+    source.check_size(source.text.count("\n"), MAX_EDGES, "lines")
+    lines = source.text.split("\n")
+    source.check_size(max(map(len, lines)), _MAX_LINE, "characters on one line")
+    delimiter = source.options.delimiter
+    if hint := _EXCEL_HINT.match(lines[0]):
+        delimiter, lines[0] = delimiter or hint[1], ""
+    sample = _sample(lines)
+    if sample and all(line.endswith("}") and _DICTIONARY.match(line[:2000]) for line in sample):
+        return replace(Table.of(source, _dictionary_rows(source, lines)), delimiter=" ")
+    delimiter = delimiter or _sniff(sample, source.suffix)
+    comments = _blank_comments(source, lines, delimiter)
+    table = Table.of(source, _rows(source, lines, delimiter))
+    return replace(table, delimiter=delimiter, comments=comments)
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """The trimmed cells of one line."""
+    if delimiter == " " and '"' not in line:
+        return line.split()
+    line = line.replace("\t", " ").strip() if delimiter == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def _sample(lines: list[str]) -> list[str]:
+    data = (line for line in lines if line.strip(" \t,;") and not _COMMENT.match(line))
+    tags = (line for line in lines if _TAG.match(line))
+    return list(islice(data, _SAMPLE_LINES)) or list(islice(tags, _SAMPLE_LINES))
+
+
+def _regularity(sample: list[str], delimiter: str) -> tuple[float, int]:
+    """The share of lines that the delimiter splits, with a bonus for equal widths; and the width."""
+    rows = [split_line(line, delimiter) for line in sample]
+    widths = Counter(len(row) for row in rows if len(row) > 1 and any(row[1:]))
+    if not widths:
+        return 0, 1
+    width, count = widths.most_common(1)[0]
+    return (widths.total() + count) / (2 * len(rows)), width
+
+
+def _sniff(sample: list[str], suffix: str) -> str:
+    sample = [_TRAILING_COMMENT.sub("", line) if '"' not in line else line for line in sample]
+    scores = {mark: _regularity(sample, mark)[0] for mark in "\t;|,"}
+    best = max(scores, key=scores.__getitem__)
+    spaced, width = _regularity(sample, " ")
+    if best == "," and scores[";"] >= 0.5 and _regularity(sample[-1:], ";")[0]:
+        return ";"  # a title with a comma, above a table with decimal commas
+    if scores[best] < 0.5 and (scores[best] == 0 or spaced > scores[best]):
+        return _ONE_COLUMN if suffix in (".csv", ".tsv") and spaced < 0.75 else " "
+    words = [line.split() for line in sample]
+    if best == "," and spaced >= scores[","] and _only_decimal_commas(words, width):
+        return " "
+    if best == "\t" and all(is_number(word) for row in words for word in row):
+        mixed = any(" " in cell for line in sample for cell in split_line(line, "\t"))
+        return " " if mixed or (spaced == 1 and scores["\t"] < 1) else "\t"
+    return " " if best == "\t" and spaced == 1 and scores["\t"] < 0.75 else best
+
+
+def _only_decimal_commas(words: list[list[str]], width: int) -> bool:
+    """Whether `a b 1,5` is three cells, not two."""
+    flat = [word for row in words for word in row]
+    with_comma = [word for word in flat if "," in word]
+    numeric = all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", word) for word in with_comma)
+    return numeric and (width > 2 or len(with_comma) == len(flat))
+
+
+def _blank_comments(source: Source[FileOptions], lines: list[str], delimiter: str) -> list[str]:
+    """Blank the comment lines, and return those above the first row.
+
+    A line such as `#python,#rust` is a row, not a comment, if it is as wide as the others and
+    names of that kind stand in a later column too.
+    """
+    if "#" not in source.text and "%" not in source.text:
+        return []
+    tagged = re.search(rf"(?m)^.+{re.escape(delimiter)}[#%][^\s#%]", source.text) is not None
+    widths = {len(split_line(line, delimiter)) for line in _sample(lines)}
+    above: list[str] = []
+    started = quoted = False
+    for i, line in enumerate(lines):
+        if not quoted and ("#" in line or "%" in line):
+            if not _COMMENT.match(line):
+                if delimiter in " \t" and '"' not in line:
+                    lines[i] = _TRAILING_COMMENT.sub("", line)
+            elif not (_TAG.match(line) and len(split_line(line, delimiter)) in widths):
+                lines[i] = ""
+            elif not (tagged or (started and delimiter not in " \t")):
+                lines[i] = ""
+                if started:
+                    source.note("Rows that begin with # or % were left out as comments.")
+            if not lines[i]:
+                above += [] if started else [line.strip(" \t#%")]
+                continue
+        started = started or bool(line.strip())
+        quoted ^= '"' in line and line.count('"') % 2 == 1
+    return above
+
+
+def _rows(
+    source: Source[FileOptions], lines: list[str], delimiter: str
+) -> Iterator[tuple[int, list[str]]]:
+    if '"' not in source.text:
+        mark = None if delimiter == " " else delimiter
+        return enumerate((line.split(mark) for line in lines), 1)
+    if delimiter == " ":
+        return enumerate((split_line(line, " ") for line in lines), 1)
+    return _quoted_rows(source, lines, delimiter)
+
+
+def _quoted_rows(
+    source: Source[FileOptions], lines: list[str], delimiter: str
+) -> Iterator[tuple[int, list[str]]]:
+    ended = (line + "\n" for line in [*lines, ""])
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
+    start = 1
+    try:
+        for row in reader:
+            if row and reader.line_num > len(lines):
+                raise csv.Error
+            yield start, row
+            start = reader.line_num + 1
+    except csv.Error:
+        raise source.fault("a quotation mark is never closed. Close or remove it.", start) from None
+
+
+def _dictionary_rows(
+    source: Source[FileOptions], lines: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    """NetworkX's `a b {'weight': 2}`, as rows under a header. Nothing is evaluated."""
+    keys = list(dict.fromkeys(item[1] for item in _DICTIONARY_ITEM.finditer(source.text)))
+    yield 1, ["source", "target", *keys]
+    for number, line in enumerate(lines, 1):
+        if not line.strip() or _COMMENT.match(line):
+            continue
+        if not (found := _DICTIONARY.match(line)):
+            raise source.fault("needs two names and {attributes}, as on the other lines.", number)
+        data = dict(_DICTIONARY_ITEM.findall(found[3]))
+        yield number, [found[1], found[2], *(data.get(key, "").strip("'\"") for key in keys)]

@@ -1,0 +1,279 @@
+"""Edge lists: which columns hold the ends and the weight, and what SNAP and KONECT comments say."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from gradnet_core._errors import listing
+from gradnet_core._graph import Array
+from gradnet_platform._files.formulas import unguard
+from gradnet_platform._files.headers import Knows, text_above_numbers, with_header, words
+from gradnet_platform._files.numbers import all_numbers, is_number
+from gradnet_platform._files.options import GraphOptions
+from gradnet_platform._files.records import WEIGHT_NAMES, Records
+from gradnet_platform._files.source import Source
+from gradnet_platform._files.table import Table, plain
+
+_END_WORDS = (
+    ("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("src", "tgt"),
+    ("src", "trg"), ("source", "destination"), ("source", "dest"), ("source", "sink"),
+    ("origin", "destination"), ("origin", "dest"), ("start", "end"), ("sender", "receiver"),
+    ("sender", "recipient"), ("tail", "head"), ("pre", "post"), ("parent", "child"),
+    ("ego", "alter"), ("von", "nach"), ("quelle", "ziel"), ("fbus", "tbus"),
+)  # fmt: skip
+# These are headers only where they are not names as well: node1, node2, node3...
+_END_MARKS = (("1", "2"), ("0", "1"), ("a", "b"), ("u", "v"), ("i", "j"))
+_WEIGHTS = (*WEIGHT_NAMES, "w", "wt", "edgeweight", "strength", "gewicht")
+_NOT_WEIGHTS = re.compile(
+    "cost|price|dist|length|^km$|^miles$|time|date|year|^ts?$|^cap$|^max|^min|upper|lower|limit"
+    "|id$|^key$|index|type|label|layer|class|group|^unnamed"
+)
+_DIRECTIONS = ["directed", "undirected", "mutual"]
+_KONECT = re.compile(r"(sym|asym|bip)\b[ \t]*(\w*)")
+_UNIX_TIMES = (3e8, 4.2e9)  # 1980 to 2100
+_BLOCK = 100_000
+
+
+def knows_edge_header(options: GraphOptions) -> Knows:
+    """The test for a header that names both ends, by the options or in a usual way."""
+    given = [plain(name) for name in (options.source, options.target) if name]
+    given = [name for name in given if not name.isdigit()]
+
+    def knows(row: list[str]) -> bool:
+        return bool(given and set(given) <= set(row)) or _pair(row, _END_WORDS) is not None
+
+    return knows
+
+
+def read_edge_list(table: Table, source: Source[GraphOptions]) -> Records:
+    """The records of a table with a row for each edge."""
+    table = _without_counts(table)
+    table = with_header(table, knows_edge_header(source.options), _guess_header)
+    ends = _end_columns(table, source.options)
+    konect = _KONECT.match(table.comments[0]) if table.comments else None
+    bipartite = source.options.bipartite
+    if bipartite is None:
+        bipartite = bool(konect and konect[1] == "bip")
+    nodes, edges = _number_nodes(table, ends, bipartite)
+    weight = _weight_column(table, ends, source.options, konect is not None)
+    weights = _weights(table, weight)
+    direction, arcs = _direction_column(table)
+    named_weight = weight if weight == table.find(["weight"]) else None
+    data = table.attributes(skip={*ends, direction, named_weight})
+    hint = konect[1] == "asym" if konect else _commented_direction(table)
+    return Records(nodes, edges, weights, arcs, edge_data=data, hint=hint)
+
+
+def _pair(row: list[str], pairs: tuple[tuple[str, str], ...]) -> tuple[int, int] | None:
+    """Two columns whose names differ only by one of these pairs, as from_bus and to_bus do."""
+    for first, second in pairs:
+        if first in row and second in row and not first.isdigit():
+            return row.index(first), row.index(second)
+        for i, word in enumerate(row[:50]):
+            before = second + word.removeprefix(first) if word.startswith(first) else None
+            after = word.removesuffix(first) + second if word.endswith(first) else None
+            for other in (after, before) if len(first) > 1 else (after,):
+                if other in row and not word.isdigit():
+                    return i, row.index(other)
+    return None
+
+
+def _without_counts(table: Table) -> Table:
+    """Without a first row that only counts the nodes and the edges below it."""
+    first = [cell for cell in table.row(0) if cell]
+    if len(table.cells) < 2 or not all(cell.isdigit() for cell in first):
+        return table
+    counts_rows = first[-1] == str(len(table.cells) - 1)
+    other_width = len(first) != sum(map(bool, table.row(1)))
+    square = len(first) == 3 and first[0] == first[1]
+    if len(first) == 1 or (counts_rows and other_width and (square or len(first) == 2)):
+        table.source.note(f"The first row, {' '.join(first)}, was taken for counts and skipped.")
+        table = table.below(1)
+        return replace(table, cells=table.cells[:, : (table.cells != "").any(axis=0).sum()])
+    return table
+
+
+def _guess_header(table: Table) -> bool:
+    first = table.row(0)
+    if table.width < 2 or len(table.cells) < 2 or all_numbers(first[:2]):
+        return False
+    if not first[0]:
+        return True  # above a data frame's index
+    recurs = any((table.cells[1:, :2] == cell).any() for cell in first[:2])
+    if recurs and not set(words(first[2:])) & set(_WEIGHTS):
+        return False
+    if text_above_numbers(table) or set(words(first[2:])) & {*_WEIGHTS, "type", "label"}:
+        return True
+    stem = plain(first[0])[:-1]
+    if _pair(words(first[:2]), _END_MARKS) and (stem or words(first[:2]) != ["a", "b"]):
+        return not stem or not any(plain(cell).startswith(stem) for cell in table.sample(0, 1))
+    below = table.cells[1:200, :2].ravel().tolist()
+    wordy = all(len(cell) > 2 and not re.search(r"\d", cell) for cell in first[:2])
+    if wordy and table.delimiter != " " and len(set(below)) < len(below):
+        raise table.fault(
+            f"{first[0]!r} and {first[1]!r} appear nowhere else, so this row may be a header or "
+            "an edge. Set `header` to true or false, or call the columns source and target.",
+            0,
+        )
+    return False
+
+
+def _end_columns(table: Table, options: GraphOptions) -> tuple[int, int]:
+    if table.width < 2:
+        raise table.fault(
+            "an edge needs two names, but there is one column. If the columns are separated in "
+            "an unusual way, set `delimiter`.",
+            0,
+        )
+    header = words(table.header or [])
+    usual = _pair(header, _END_WORDS) or _pair(header, _END_MARKS)
+    first = table.choose(options.source, "source") if options.source else None
+    second = table.choose(options.target, "target") if options.target else None
+    if usual is None and (first is None or second is None):
+        usual = _first_two_columns(table, options)
+    if usual is not None:
+        first = next(c for c in usual if c != second) if first is None else first
+        second = next(c for c in usual[::-1] if c != first) if second is None else second
+    if first is None or second is None or first == second:
+        raise table.source.fault("`source` and `target` must name two different columns.")
+    table.source.note(f"An edge list, from {table.title(first)} to {table.title(second)}.")
+    return first, second
+
+
+def _first_two_columns(table: Table, options: GraphOptions) -> tuple[int, int]:
+    start = int(bool(table.header) and table.width > 2 and not (table.header or [""])[0])
+    if options.source or options.target or options.layout:
+        return start, start + 1
+    cells = table.sample(start) + table.sample(start + 1)
+    fractional = any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*([eE](-\d+|\+0+))?", c) for c in cells)
+    measured = fractional and all_numbers(table.sample(start + 1))
+    keyed = table.find(["id", "time"]) == start
+    wide = table.header is None and table.width > 4 and all_numbers(table.row(0))
+    if keyed or wide or (measured and not _saved_as_floats(cells)):
+        rows, columns = table.cells.shape
+        raise table.fault(
+            f"this table of {rows:,} rows and {columns:,} columns is not a square matrix, and no "
+            "two columns are clearly the ends of edges. If they are there, set `source` and "
+            "`target`.",
+            0,
+        )
+    return start, start + 1
+
+
+def _saved_as_floats(names: list[str]) -> bool:
+    """Whether these are whole numbers as `numpy.savetxt` writes them: 1.000e+00."""
+    return all(
+        re.fullmatch(r"\d\.\d{3,}[eE]\+\d\d", name) and float(name).is_integer() for name in names
+    )
+
+
+def _number_nodes(table: Table, ends: tuple[int, int], bipartite: bool) -> tuple[list[str], Array]:
+    """The names in order of first appearance, and the edges as positions among them."""
+    for column, what in zip(ends, ("source", "target"), strict=True):
+        table.require(column, what)
+    position: dict[str, int] = defaultdict(count().__next__)
+    edges = np.empty((len(table.cells), 2), np.int64)
+    for start in range(0, len(edges), _BLOCK):
+        block = table.cells[start : start + _BLOCK]
+        names = [""] * (2 * len(block))
+        for side, prefix in enumerate(("left ", "right ")):
+            column_cells = block[:, ends[side]]
+            names[side::2] = (prefix + column_cells if bipartite else column_cells).tolist()
+        found = np.fromiter(map(position.__getitem__, names), np.int64, len(names))
+        edges[start : start + _BLOCK] = found.reshape(-1, 2)
+    if bipartite:
+        table.source.note("Bipartite: each column has its own nodes, called left … and right ….")
+    nodes = [unguard(name) for name in position]
+    if _saved_as_floats(nodes):
+        nodes = [str(int(float(name))) for name in nodes]
+    if len(distinct := dict(zip(dict.fromkeys(nodes), count()))) < len(nodes):
+        edges = np.array([distinct[name] for name in nodes])[edges]
+    return list(distinct), np.ascontiguousarray(edges.T)
+
+
+def _weight_column(
+    table: Table, ends: tuple[int, int], options: GraphOptions, konect: bool
+) -> int | None:
+    if options.weight is not None:
+        if options.weight.lower() == "none":
+            return None
+        if (chosen := table.choose(options.weight, "weight")) in ends:
+            raise table.source.fault(f"`weight`: {table.title(chosen)} holds an end of the edges.")
+        return chosen
+    others = [column for column in range(table.width) if column not in ends]
+    if table.header is None:
+        return _unnamed_weight(table, others, konect)
+    if (named := table.find(_WEIGHTS)) in others:
+        return named
+    numeric = [c for c in others if table.header[c] and _mostly_numbers(table.sample(c))]
+    likely = [c for c in numeric if not _NOT_WEIGHTS.search(plain(table.header[c]))]
+    if len(likely) == 1:
+        return likely[0]
+    if numeric:
+        names = listing(table.header[column] for column in numeric)
+        table.source.note(f"No column is clearly the weight. Set `weight` to use one of {names}.")
+    return None
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    """A typing error in a column of weights must be refused, not make the graph unweighted."""
+    return 2 * sum(map(is_number, cells)) >= max(sum(map(bool, cells)), 1)
+
+
+def _unnamed_weight(table: Table, others: list[int], konect: bool) -> int | None:
+    if not others:
+        return None
+    ragged = (table.cells[:, others[-1]] == "") != (table.cells[0, others[-1]] == "")
+    numeric = [column for column in others if _mostly_numbers(table.sample(column))]
+    if table.delimiter == " " and ragged.any() and others != numeric[:1] and not konect:
+        raise table.fault(
+            "this row has another number of cells than the first. Put quotation marks round "
+            "names with spaces; for lists of neighbours, set `format` to adjlist.",
+            int(ragged.argmax()),
+        )
+    weight = numeric[0] if numeric else None
+    if unused := [str(column + 1) for column in others if column != weight]:
+        table.source.note(f"Not used: column {', '.join(unused)}. Name them with `columns`.")
+    if weight is not None and not konect and _look_like_times(table.sample(weight)):
+        raise table.fault(
+            f"column {weight + 1} looks like Unix times, not weights. Set `weight` to none, "
+            f"or to {weight + 1} if they are weights.",
+            0,
+        )
+    return weight
+
+
+def _look_like_times(cells: list[str]) -> bool:
+    low, high = _UNIX_TIMES
+    stamps = all(re.fullmatch("[0-9]{9,13}", cell) for cell in cells)
+    in_range = stamps and all(low < int(c) < high or low < int(c) / 1000 < high for c in cells)
+    return in_range and not all(cell.endswith("00000") for cell in cells)
+
+
+def _weights(table: Table, column: int | None) -> Array:
+    if column is None:
+        table.source.note("Every record has weight 1.")
+        return np.ones(len(table.cells))
+    table.source.note(f"The weight is {table.title(column)}.")
+    if blanks := int((table.cells[:, column] == "").sum()):
+        table.source.note(f"{blanks:,} record(s) have no weight, and count as 1.")
+    return table.numbers([column], blank=1.0)[:, 0]
+
+
+def _direction_column(table: Table) -> tuple[int | None, Array | None]:
+    """Gephi's column Type, which says of each edge whether it is directed."""
+    if (column := table.find(["type"])) is None:
+        return None, None
+    kinds = np.strings.lower(table.cells[:, column])
+    if not np.isin(kinds, _DIRECTIONS).all():
+        return None, None
+    table.source.note(f"The direction of each edge is in {table.title(column)}.")
+    return column, np.asarray(kinds == "directed")
+
+
+def _commented_direction(table: Table) -> bool | None:
+    said = re.search(r"(?im)^(un)?directed\b", "\n".join(table.comments))
+    return None if said is None else not said[1]

@@ -1,0 +1,113 @@
+"""Finding where a table starts: titles above it, empty margins, and its header."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from gradnet_platform._files.delimited import split_line
+from gradnet_platform._files.formulas import unguard
+from gradnet_platform._files.numbers import all_numbers, is_number
+from gradnet_platform._files.table import SAMPLE, Table, plain
+
+# Says whether a row, as plain words, is a header that a reader knows.
+Knows = Callable[[list[str]], bool]
+
+_TITLE_ROWS = 20
+
+
+def without_title(table: Table, knows: Knows) -> Table:
+    """The table from its header or first row on, without empty columns at its sides."""
+    if skip := _title_rows(table, knows):
+        title = " ".join(filter(None, table.row(0)))
+        table.source.note(f"{skip} row(s) above the table were skipped, from {title!r:.60}.")
+        table = table.below(skip)
+    used = np.flatnonzero((table.cells != "").any(axis=0))
+    return replace(table, cells=table.cells[:, used[0] : used[-1] + 1])
+
+
+def with_header(table: Table, knows: Knows, guess: Callable[[Table], bool]) -> Table:
+    """The table's body under its header: as the options say, as `knows` it, or else as guessed."""
+    options = table.source.options
+    present = options.header
+    if present is None:
+        present = knows(words(table.row(0))) or guess(table)
+    header = None
+    if present:
+        header, table = _first_row_as_header(table), table.below(1)
+    elif options.header is None and table.comments:
+        last = split_line(table.comments[-1], table.delimiter)
+        header = last if len(last) == table.width and knows(words(last)) else None
+    if not len(table.cells):
+        raise table.source.fault("the table has a header, but no rows. Add the data.")
+    if options.columns is not None:
+        if len(header := options.columns) != table.width:
+            raise table.source.fault(
+                f"`columns` has {len(header)} names, but the table has {table.width} columns."
+            )
+    return replace(table, header=header)
+
+
+def words(row: Iterable[str]) -> list[str]:
+    """A row's cells as plain words."""
+    return [plain(cell) for cell in row]
+
+
+def text_above_numbers(table: Table) -> bool:
+    """Whether some column holds numbers in every row but the first."""
+    return any(
+        cell and not is_number(cell) and all_numbers(table.sample(column, 1))
+        for column, cell in enumerate(table.row(0)[:SAMPLE])
+    )
+
+
+def _title_rows(table: Table, knows: Knows) -> int:
+    top = [table.row(i) for i in range(min(_TITLE_ROWS, len(table.cells)))]
+    filled = (table.cells[:SAMPLE] != "").sum(axis=1).tolist()
+    usual = Counter(reversed(filled)).most_common(1)[0][0]
+    for i, row in enumerate(top):
+        if knows(words(row)) and filled[i] >= min(usual, 2) and not _is_prose(table, filled, i):
+            return i
+        if filled[i] == usual and any(map(is_number, row)) and not _set_apart(table, i):
+            break
+    for i, row in enumerate(top[:-1]):
+        lone = filled[i] == 1 and usual > 1 and not is_number("".join(row))
+        numeric = all_numbers(row)
+        if not (lone or _is_prose(table, filled, i) or (_set_apart(table, i) and not numeric)):
+            return i
+    return len(top) - 1
+
+
+def _set_apart(table: Table, row: int) -> bool:
+    """Whether only this first row has a gap below it, and it is not as wide as the next."""
+    gaps = np.diff(table.lines[:3]) > 1
+    if row or len(gaps) < 2 or not gaps[0] or gaps[1]:
+        return False
+    first, second = (sum(map(bool, table.row(i))) for i in (0, 1))
+    return first != second and (table.delimiter == " " or first < second - 1)
+
+
+def _is_prose(table: Table, filled: list[int], row: int) -> bool:
+    """Whether a line has more words than any row below it has cells."""
+    widest = max(filled[row + 1 :], default=filled[row])
+    wordy = sum(not is_number(cell) for cell in table.row(row) if cell) > 2
+    return table.delimiter == " " and wordy and filled[row] > widest > 1
+
+
+def _first_row_as_header(table: Table) -> list[str]:
+    header = [unguard(cell) for cell in table.row(0)]
+    if not header[-1] and len(table.cells) > 1:
+        beyond = table.cells[1:, -1] != ""
+        if beyond.all() and header[0] and table.delimiter == " ":
+            return ["", *header[:-1]]  # R leaves out the cell above its row names
+        if beyond.any() and table.delimiter:
+            raise table.fault(
+                "this row has more cells than the header. Put quotation marks round a name or a "
+                "number that holds the delimiter, or give the column a name.",
+                int(beyond.argmax()) + 1,
+            )
+    counts = Counter(name for name in header if name)
+    if twice := next((name for name, count in counts.items() if count > 1), None):
+        raise table.fault(f"two columns are called {twice!r}. Rename one.", 0)
+    return header

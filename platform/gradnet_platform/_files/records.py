@@ -1,0 +1,125 @@
+"""From a file's edge records to a graph: direction, repeats and self-loops, for every format."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from gradnet_core._graph import Array, Graph, as_graph
+from gradnet_platform._files.limits import MAX_EDGES, MAX_NODES
+from gradnet_platform._files.options import GraphOptions
+from gradnet_platform._files.source import Source
+
+WEIGHT_NAMES = ("weight", "weights", "value")
+_REDUCERS: dict[str, Any] = {"sum": np.add, "mean": np.add, "max": np.maximum, "min": np.minimum}
+
+
+@dataclass
+class Records:
+    """Edges as a file lists them, with repeats and self-loops.
+
+    `arcs` says whether the records are directed: all, none, each for itself, or None if the format
+    does not say. `hint` is what a comment then suggests.
+    """
+
+    nodes: Sequence[Hashable]
+    edges: Array
+    weights: Array
+    arcs: bool | Array | None = None
+    node_data: dict[str, Array] = field(default_factory=dict)
+    edge_data: dict[str, Array] = field(default_factory=dict)
+    hint: bool | None = None
+
+
+def assemble(records: Records, source: Source[GraphOptions]) -> Graph:
+    """The graph of these records, with a note on each thing that was decided, merged or dropped."""
+    source.check_size(len(records.nodes), MAX_NODES, "nodes")
+    source.check_size(len(records.weights), MAX_EDGES, "edges")
+    if not len(records.nodes):
+        raise source.fault("the graph has no nodes. Check that it was saved in full.")
+    edges = np.asarray(records.edges, np.int64).reshape(2, -1)
+    graph = Graph(records.nodes, edges, records.weights, True, records.node_data, records.edge_data)
+    arcs = records.arcs
+    if (loops := edges[0] == edges[1]).any():
+        source.note(f"{loops.sum():,} self-loop(s) were left out; their nodes stay.")
+        graph = graph.select_edges(~loops)
+        arcs = arcs[~loops] if isinstance(arcs, np.ndarray) else arcs
+    if arcs is None:
+        graph = _from_plain_list(graph, records.hint, source)
+    else:
+        graph = _merged(_as_declared(graph, np.asarray(arcs), source), source)
+    if not np.isfinite(graph.weights).all():
+        name = graph.edge_name(int(np.isfinite(graph.weights).argmin()))
+        raise source.fault(f"the weight of edge {name} is not a finite number. Correct it.")
+    if zeros := int((graph.weights == 0).sum()):
+        source.note(f"{zeros:,} edge(s) have weight 0: they are listed, but join nothing.")
+    if negatives := int((graph.weights < 0).sum()):
+        source.note(f"{negatives:,} edge(s) have a negative weight.")
+    return graph
+
+
+def combine(graph: Graph, how: str) -> tuple[Graph, Array]:
+    """One edge for each pair, in order of first appearance, and the number of its records.
+
+    An edge keeps the attributes of its first record.
+    """
+    keys = graph.edge_keys()
+    order = np.argsort(keys, kind="stable")
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    counts = np.diff(starts, append=len(keys))
+    if len(starts) == len(keys):
+        return graph, counts
+    with np.errstate(over="ignore", invalid="ignore"):
+        weights = _REDUCERS[how].reduceat(graph.weights[order], starts)
+    weights = weights / counts if how == "mean" else weights
+    by_appearance = np.argsort(order[starts])
+    merged = graph.select_edges(order[starts][by_appearance])
+    return replace(merged, weights=weights[by_appearance]), counts[by_appearance]
+
+
+def _merged(graph: Graph, source: Source[GraphOptions]) -> Graph:
+    how = source.options.repeated
+    merged, _ = combine(graph, how)
+    if repeats := len(graph.weights) - len(merged.weights):
+        kept = ", and the attributes of the first" if graph.edge_data else ""
+        source.note(
+            f"{repeats:,} repeated record(s) were merged: an edge has the {how} of their "
+            f"weights{kept}. Set `repeated` to change that."
+        )
+    return merged
+
+
+def _as_declared(graph: Graph, arcs: Array, source: Source[GraphOptions]) -> Graph:
+    if not arcs.any():
+        return replace(graph, directed=False)
+    if arcs.all():
+        return graph
+    source.note("Directed and undirected edges are mixed: each undirected one runs both ways.")
+    both = graph.select_edges(np.r_[np.arange(len(arcs)), np.flatnonzero(~arcs)])
+    return replace(both, edges=np.hstack([graph.edges, graph.edges[::-1, ~arcs]]))
+
+
+def _from_plain_list(graph: Graph, hint: bool | None, source: Source[GraphOptions]) -> Graph:
+    """A list that does not declare its direction is undirected, unless something says otherwise."""
+    options = source.options
+    if options.directed:
+        return _merged(graph, source)
+    arcs, _ = combine(graph, options.repeated)
+    pairs, counts = combine(replace(arcs, directed=False), "max")
+    mutual = int((counts == 2).sum())
+    if mutual and mutual == len(counts):
+        if np.array_equal(pairs.weights, combine(replace(arcs, directed=False), "min")[0].weights):
+            source.note(
+                "Every pair is listed in both directions with equal weight: this is one "
+                "undirected graph, and each pair counts once."
+            )
+            return as_graph(_merged(graph, source), directed=False)
+    if hint or (mutual and options.symmetrize):
+        if hint:
+            source.note("Read as directed, because the comment at the top says so.")
+        return _merged(graph, source)
+    if options.directed is None and hint is None:
+        seen = f", though {mutual:,} pair(s) are listed both ways" if mutual else ""
+        source.note(f"Read as undirected{seen}. Set `directed` if each row is a one-way link.")
+    return _merged(replace(graph, directed=False), source)

@@ -1,0 +1,205 @@
+"""A table of text cells, from delimited text or a worksheet, and its columns as values."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+import numpy as np
+
+from gradnet_core._errors import InputError, suggestion
+from gradnet_core._graph import Array
+from gradnet_platform._files.formulas import unguard
+from gradnet_platform._files.limits import MAX_CELLS, MAX_COLUMNS
+from gradnet_platform._files.numbers import GAPS, TEXT, evident_mark, parse, plain_floats
+from gradnet_platform._files.options import FileOptions
+from gradnet_platform._files.source import Source
+
+SAMPLE = 200  # rows that a guess looks at
+_BLOCK = 2_000
+
+
+def plain(name: str) -> str:
+    """A column's name without case, spaces, punctuation or a unit in brackets."""
+    return re.sub(r"(?<=.)[(\[][^(\[]*[)\]]$|[\W_]", "", name.strip().lower())
+
+
+@dataclass(frozen=True)
+class Table:
+    """Trimmed cells, padded to one width, with the line of each row. Empty rows are left out.
+
+    `delimiter` is a space for any white space, and empty for a worksheet. `comments` are the
+    comment lines above the first row. `header` is None until one is taken.
+    """
+
+    source: Source[FileOptions]
+    cells: Array
+    lines: Array
+    delimiter: str = ""
+    comments: Sequence[str] = field(default_factory=list)
+    header: list[str] | None = None
+
+    @classmethod
+    def of(cls, source: Source[FileOptions], rows: Iterable[tuple[int, Sequence[str]]]) -> Table:
+        """From (line, cells) pairs, packed a block at a time."""
+        blocks, lines, width, count, pending = [], [], 0, 0, iter(rows)
+        while block := list(islice(pending, _BLOCK)):
+            numbers, texts = zip(*block, strict=True)
+            widths = set(map(len, texts))
+            width, count = max(width, *widths), count + len(texts)
+            source.check_size(width, MAX_COLUMNS, "columns")
+            source.check_size(width * count, MAX_CELLS, "cells or more")
+            if len(widths) > 1:
+                texts = tuple([*row, *[""] * (max(widths) - len(row))] for row in texts)
+            cells = np.strings.strip(np.array(texts, TEXT))
+            filled = (cells != "").any(axis=1)
+            blocks.append(cells if filled.all() else cells[filled])
+            lines.append(np.array(numbers)[filled])
+        if not sum(map(len, blocks)):
+            raise source.fault("the table is empty. Check that it was saved in full.")
+        cells, start = np.zeros((sum(map(len, blocks)), width), TEXT), 0
+        for packed in blocks:
+            cells[start : start + len(packed), : packed.shape[1]] = packed
+            start += len(packed)
+        return cls(source, cells, np.concatenate(lines))
+
+    @property
+    def width(self) -> int:
+        return int(self.cells.shape[1])
+
+    def row(self, index: int) -> list[str]:
+        return list(self.cells[index].tolist())
+
+    def sample(self, column: int, start: int = 0) -> list[str]:
+        return list(self.cells[start : start + SAMPLE, column].tolist())
+
+    def fault(self, message: str, row: int) -> InputError:
+        return self.source.fault(message, int(self.lines[row]))
+
+    def below(self, rows: int) -> Table:
+        """Without the first rows."""
+        return replace(self, cells=self.cells[rows:], lines=self.lines[rows:])
+
+    def title(self, column: int) -> str:
+        """A column as messages name it."""
+        name = self.header[column] if self.header else ""
+        return f"column {name!r}" if name else f"column {column + 1}"
+
+    def find(self, words: Iterable[str]) -> int | None:
+        """The column called by the earliest of these plain words."""
+        names = [plain(name) for name in self.header or []]
+        return next((names.index(word) for word in words if word in names), None)
+
+    def choose(self, name: str, option: str) -> int:
+        """The column that an option names, or gives by its position from 1."""
+        header = self.header or []
+        if name in header:
+            return header.index(name)
+        if plain(name) and (found := self.find([plain(name)])) is not None:
+            return found
+        if re.fullmatch("[0-9]{1,9}", name) and 1 <= int(name) <= self.width:
+            return int(name) - 1
+        hint = f"There is no header: give a position from 1 to {self.width}."
+        hint = suggestion(name, filter(None, header)) if header else hint
+        raise self.source.fault(f"`{option}`: no column is called {name!r}. {hint}")
+
+    def require(self, column: int, what: str) -> None:
+        """Refuse a blank in this column."""
+        if len(blank := np.flatnonzero(self.cells[:, column] == "")):
+            raise self.fault(
+                f"the {what} ({self.title(column)}) is missing. Fill it in or remove the row; if "
+                "the row is split wrongly, set `delimiter`.",
+                blank[0],
+            )
+
+    def names(self, column: int) -> list[str]:
+        """A column of distinct node names."""
+        self.require(column, "node's name")
+        rows: dict[str, int] = {}
+        for row, name in enumerate(map(unguard, self.cells[:, column].tolist())):
+            if (first := rows.setdefault(name, row)) != row:
+                raise self.fault(
+                    f"node {name!r} is on line {self.lines[first]} too. Give each node one row, "
+                    "or set `id` to the column that tells them apart.",
+                    row,
+                )
+        return list(rows)
+
+    def numbers(self, columns: Sequence[int], blank: float | None = None) -> Array:
+        """Finite floats, rows × columns. An empty cell is `blank`, or refused if that is None."""
+        cells = self.cells[:, _as_slice(columns)]
+        values = self._floats(cells)
+        bad = ~np.isfinite(values)
+        if blank is not None:
+            empty = cells == ""
+            values[empty], bad = blank, bad & ~empty
+        if bad.any():
+            row, column = np.unravel_index(bad.argmax(), bad.shape)
+            found = f"holds {cells[row, column]!r:.60}" if cells[row, column] else "is empty"
+            place = self.title(columns[column])
+            raise self.fault(f"{place} {found}, but needs a finite number. Correct it.", int(row))
+        return values
+
+    def attribute(self, column: int) -> Array:
+        """Floats with NaN for a gap if the column holds numbers, else text with None."""
+        cells = self.cells[:, column]
+        values = self._floats(cells)
+        unread = ~np.isfinite(values)
+        if np.isin(np.strings.lower(cells[unread]), GAPS).all():
+            return values
+        if unread.all():
+            return np.fromiter((unguard(cell) if cell else None for cell in cells.tolist()), object)
+        mixed = zip(cells.tolist(), values.tolist(), unread.tolist(), strict=True)
+        # Among text, 007 stays as it is written; 1,5 must still serve as a number.
+        return np.fromiter(
+            ((unguard(cell) if cell else None) if text or "," not in cell else value
+             for cell, value, text in mixed),
+            object,
+        )  # fmt: skip
+
+    def attributes(self, skip: Collection[int | None]) -> dict[str, Array]:
+        """Every other column that has a name and a value."""
+        found: dict[str, Array] = {}
+        for column, name in enumerate(self.header or []):
+            if column not in skip and name and (self.cells[:, column] != "").any():
+                found[name] = self.attribute(column)
+        return found
+
+    def _floats(self, cells: Array) -> Array:
+        """The cells' values, with NaN for what is no number."""
+        mark = self.source.options.decimal if self.delimiter else "."
+        suspect = mark == "," or (mark is None and self.delimiter == ";")
+        if not suspect and (values := plain_floats(cells)) is not None:
+            return values
+        texts = cells.ravel().tolist()
+        distinct = dict.fromkeys(texts)
+        mark = mark or evident_mark(distinct) or self._presumed_mark(distinct)
+        parsed = {text: parse(text, mark) for text in distinct}
+        return np.array([parsed[text] for text in texts], np.float64).reshape(cells.shape)
+
+    def _presumed_mark(self, texts: Iterable[str]) -> str:
+        """The decimal mark for cells such as 1,234, which are numbers either way."""
+        open_cell = next((t for t in texts if re.search("[.,]", t) and parse(t, ".")), None)
+        if open_cell is None:
+            return "."
+        if mark := evident_mark(self.cells[:SAMPLE].ravel().tolist()):
+            return mark
+        if "," not in open_cell and self.delimiter != ";":
+            return "."
+        if "," in open_cell and self.delimiter == ";":
+            self.source.note(f"{open_cell} was read with a decimal comma. Set `decimal` if not.")
+            return ","
+        raise self.fault(
+            f"{open_cell} may be {parse(open_cell, '.'):g} or {parse(open_cell, ','):g}. "
+            "Set `decimal` to '.' or ','.",
+            int((self.cells == open_cell).any(axis=1).argmax()),
+        )
+
+
+def _as_slice(columns: Sequence[int]) -> slice | list[int]:
+    """Adjacent columns as a slice, which copies nothing."""
+    if len(columns) and list(columns) == list(range(columns[0], columns[-1] + 1)):
+        return slice(columns[0], columns[-1] + 1)
+    return list(columns)
