@@ -1,0 +1,1 @@
+"""Laplacian solvers and eigensolvers. Only the modules that say so import torch."""

@@ -1,0 +1,184 @@
+"""The lowest non-constant eigenvectors of a sparse Laplacian, improved from a guess.
+
+Blocks are in the solver's own order of nodes. A block finds a repeated eigenvalue as readily as a
+simple one, and the last step's block is nearly right for the next weights.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from gradnet_core._errors import DivergenceError
+from gradnet_core._graph import Array
+from gradnet_core._spectral import kernels
+from gradnet_core._spectral.laplacian import Laplacian, LaplacianSolver, column_dots
+
+Shares = Callable[[Array], Array]
+"""Eigenvalues → how much the accuracy of each one matters, summing to 1."""
+
+_MAX_GROWTH = 1e5  # a filter that favours one vector by more leaves too few digits of the others
+_MAX_DEGREE = 24
+_DEPENDENT = 1e-13  # below this eigenvalue of a unit Gram matrix, a direction is only rounding
+_POLYNOMIAL_DEGREE = 16
+_FIRST_SHIFT = 1e-13  # of the largest weight
+_SHIFT_TRIES = 40
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Rising Ritz values, their orthonormal vectors, and each one's squared relative residual."""
+
+    values: Array
+    vectors: Array
+    errors: Array
+    shift: float
+
+    def least(self) -> float:
+        """The lowest eigenvalue less its likely error: a Ritz value alone is always too high."""
+        size, error = abs(self.values[0] + self.shift), max(float(self.errors[0]), 1e-300)
+        gap = (self.values[-1] - self.values[0]) / max(abs(self.values[-1] + self.shift), 1e-300)
+        return float(self.values[0] - size * min(error / max(gap, math.sqrt(error)), 1.0))
+
+
+def random_block(num_nodes: int, size: int, seed: int = 0) -> Array:
+    """Random vectors of about unit length that sum to zero."""
+    block = np.random.default_rng(seed).random((num_nodes, size))
+    kernels.centre(block)
+    return np.asarray(block * math.sqrt(12 / num_nodes))
+
+
+def definite(solver: LaplacianSolver, weights: Array, guess: float = 0.0) -> Laplacian:
+    """The Laplacian, shifted if need be until it factorises. `guess` is near its least eigenvalue."""
+    shift = 0.0
+    for _ in range(_SHIFT_TRIES):
+        try:
+            return solver.at(weights, shift)
+        except DivergenceError:
+            least = _FIRST_SHIFT * (np.abs(weights).max() or 1.0)
+            shift = max(4 * shift, -1.5 * guess, least, -1e-6 * weights.min())
+    raise DivergenceError("the weights are not finite.")
+
+
+def lowest_modes(
+    laplacian: Laplacian, block: Array, shares: Shares, tolerance: float, rounds: int
+) -> Modes:
+    """Improve a block until its errors, weighed by `shares`, are within the tolerance."""
+    improve = _preconditioned if laplacian.solver.method == "iterative" else _inverted
+    return improve(laplacian, block, shares, tolerance, rounds)
+
+
+def _inverted(
+    laplacian: Laplacian, block: Array, shares: Shares, tolerance: float, rounds: int
+) -> Modes:
+    """Subspace iteration, with Chebyshev polynomials of the inverse as the filter."""
+    block = laplacian.inverse(block)
+    for _ in range(rounds):
+        values, block = _ritz(laplacian, block)
+        image = laplacian.inverse(block)
+        errors = np.abs(values * column_dots(block, image) - 1)
+        modes = Modes(values - laplacian.shift, block, errors, laplacian.shift)
+        weighed = shares(modes.values) * errors
+        if weighed.sum() <= tolerance:
+            break
+        degree = _degree(values, weighed / tolerance)
+        block = _filtered(laplacian, block, image, values[-1], degree) if degree > 1 else image
+    return modes
+
+
+def _degree(values: Array, excess: Array) -> int:
+    """The least degree that should bring the errors down by these factors, if it is safe."""
+    rates = np.arccosh(np.maximum(2 * values[-1] / np.maximum(values, 1e-30 * values[-1]) - 1, 1))
+    safe = min(int(math.log(_MAX_GROWTH) / max(rates[0], 1e-3)), _MAX_DEGREE)
+    degrees = np.arange(1, max(safe, 1) + 1)
+    enough = np.cosh(np.outer(degrees, rates)) ** -2.0 @ excess < 0.5
+    return int(degrees[enough.argmax() if enough.any() else -1])
+
+
+def _filtered(laplacian: Laplacian, block: Array, image: Array, edge: float, degree: int) -> Array:
+    """T_degree(2·edge·L⁺ − I)·block, which damps every eigenvalue above `edge`."""
+    image *= 2 * edge
+    image -= block
+    for _ in range(degree - 1):
+        following = laplacian.inverse(image)
+        following *= 2 * edge
+        following -= image
+        following *= 2
+        following -= block
+        block, image = image, following
+    return image
+
+
+def _ritz(laplacian: Laplacian, block: Array) -> tuple[Array, Array]:
+    """The best approximate eigenpairs within the span of a block."""
+    basis = _whitening(block.T @ block)
+    if basis.shape[1] < block.shape[1]:
+        with_constant = np.c_[np.ones(len(block)), block]
+        block = np.ascontiguousarray(scipy.linalg.qr(with_constant, mode="economic")[0][:, 1:])
+        basis = np.eye(block.shape[1])
+    values, rotation = np.linalg.eigh(basis.T @ (block.T @ laplacian.times(block)) @ basis)
+    block = block @ (basis @ rotation)
+    if values[0] < 1e-4 * values[-1]:  # eigh's error is relative to the largest value
+        values = column_dots(block, laplacian.times(block)) / column_dots(block, block)
+        values, block = np.sort(values), block.take(np.argsort(values), 1)
+    return values, block
+
+
+def _whitening(gram: Array) -> Array:
+    """The map to an orthonormal basis, without directions that are lost in rounding."""
+    if not np.isfinite(gram).all():
+        raise DivergenceError("the weights span too many orders of magnitude for an eigensolver.")
+    scale = np.maximum(gram.diagonal(), np.finfo(float).tiny)[:, None] ** -0.5
+    sizes, axes = np.linalg.eigh(scale * gram * scale.T)
+    keep = sizes > _DEPENDENT * sizes[-1]
+    return np.asarray(scale * axes[:, keep] / np.sqrt(sizes[keep]))
+
+
+def _preconditioned(
+    laplacian: Laplacian, block: Array, shares: Shares, tolerance: float, rounds: int
+) -> Modes:
+    """Knyazev's LOBPCG, for graphs whose factor would fill in."""
+    size, strengths = block.shape[1], laplacian.strengths()
+    floor = _FIRST_SHIFT * (strengths.max() or 1.0)
+    values, block = _ritz(laplacian, block)
+    momentum = block[:, :0]
+    for _ in range(rounds):
+        residual = laplacian.times(block) - block * values
+        errors = column_dots(residual, residual) / np.maximum(np.abs(values), floor) ** 2
+        modes = Modes(values, block, errors, 0.0)
+        if shares(values) @ errors <= tolerance:
+            break
+        target = values[0] - abs(values[0]) * min(math.sqrt(errors[0]) + 0.01, 1.0)
+        extra = np.c_[_smoothed(laplacian, residual, strengths + floor, target), momentum]
+        for _ in range(2):  # once is not enough when the new directions are nearly the old
+            extra -= block @ (block.T @ extra)
+            kernels.centre(extra)
+            extra = extra @ _whitening(extra.T @ extra)
+        image = laplacian.times(extra)
+        coupling = block.T @ image
+        projected = np.block([[np.diag(values), coupling], [coupling.T, extra.T @ image]])
+        values, rotation = (part[..., :size] for part in np.linalg.eigh(projected))
+        momentum = extra @ rotation[size:]
+        block = block @ rotation[:size] + momentum
+    return modes
+
+
+def _smoothed(laplacian: Laplacian, residual: Array, strengths: Array, target: float) -> Array:
+    """Roughly (L − target·I)⁺·residual, by Chebyshev iteration scaled by the strengths."""
+    scale = 1 / (strengths + max(-target, 0.0))[:, None]
+    low = 4 / _POLYNOMIAL_DEGREE**2  # the scaled spectrum ends at 2
+    middle, radius = 1 + low / 2, 1 - low / 2
+    step, ratio = residual * scale / middle, radius / middle
+    kernels.centre(step)
+    total, image = step.copy(), np.empty_like(step)
+    for _ in range(_POLYNOMIAL_DEGREE):
+        kernels.multiply(laplacian.adjacency, -target, step, image)
+        residual -= image
+        before, ratio = ratio, 1 / (2 * middle / radius - ratio)
+        step *= before * ratio
+        step += np.multiply(residual, scale * (2 * ratio / radius), out=image)
+        kernels.centre(step)
+        total += step
+    return total

@@ -1,0 +1,190 @@
+"""Compiled loops for sparse Laplacians. A block of vectors is a C-ordered array of shape (N, k).
+
+SciPy's SuperLU cannot predict its fill, keep its analysis for the next weights, or solve for a
+whole block in one pass. Arrays are unsigned where they index, which spares a test for negatives.
+"""
+
+import numba
+import numpy as np
+
+from gradnet_core._graph import Array
+
+_compiled = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+
+@_compiled
+def count_fill(starts: Array, others: Array, parent: Array, counts: Array, limit: float) -> float:
+    """Fill in the elimination tree and the factor's column counts, and return Σ count².
+
+    That sum is the work of one factorisation. The count stops early once it passes `limit`.
+    """
+    seen = np.empty_like(parent)
+    work = 0.0
+    for row in range(len(parent)):
+        parent[row], seen[row], counts[row] = -1, row, 0
+        for at in range(starts[row], starts[row + 1]):
+            column = np.int64(others[at])
+            while column < row and seen[column] != row:
+                if parent[column] < 0:
+                    parent[column] = row
+                work += 2 * counts[column] + 1
+                counts[column] += 1
+                seen[column] = row
+                column = parent[column]
+        if work > limit:
+            break
+    return work
+
+
+@_compiled
+def list_fill(starts: Array, others: Array, parent: Array, free: Array, rows: Array) -> None:
+    """Write the rows of each column of the factor, in order, from that column's place in `free`."""
+    seen = np.empty_like(parent)
+    for row in range(len(parent)):
+        seen[row] = row
+        for at in range(starts[row], starts[row + 1]):
+            column = np.int64(others[at])
+            while column < row and seen[column] != row:
+                rows[free[column]] = row
+                free[column] += 1
+                seen[column] = row
+                column = parent[column]
+
+
+@_compiled
+def _add_panel(
+    first: int, last: int, size: int, ends: Array, factor: Array, pivots: Array, total: Array
+) -> None:
+    """Sum what columns first..last give to the row that heads their final `size` entries."""
+    for i in range(size):
+        total[i] = 0.0
+    k = first
+    while k + 4 <= last:  # four columns at a time, for fewer passes over `total`
+        a, b = factor[ends[k] - size :], factor[ends[k + 1] - size :]
+        c, d = factor[ends[k + 2] - size :], factor[ends[k + 3] - size :]
+        p, q = a[0] * pivots[k], b[0] * pivots[k + 1]
+        r, s = c[0] * pivots[k + 2], d[0] * pivots[k + 3]
+        for i in range(size):
+            total[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
+        k += 4
+    for rest in range(k, last):
+        a = factor[ends[rest] - size :]
+        p = a[0] * pivots[rest]
+        for i in range(size):
+            total[i] += p * a[i]
+
+
+@_compiled
+def eliminate(
+    adjacency: tuple[Array, Array, Array],
+    columns: Array,
+    rows: Array,
+    panel_end: Array,
+    ground: Array,
+    factor: Array,
+    pivots: Array,
+) -> bool:
+    """Factorise L + diag(ground) as (I − F)·diag(pivots)·(I − F)ᵀ. False if it is not definite.
+
+    A pivot is the sum of its node's remaining weights (Grassmann, Taksar and Heyman), so positive
+    weights are never subtracted and may span any range. Without a ground the last pivot is zero.
+    A panel is a run of columns with the same rows below it. It waits in the list of its next row.
+    """
+    starts, others, weights = adjacency
+    n, ends = len(pivots), columns[1:]
+    column, total = np.zeros(n), np.zeros(n)
+    waiting, behind, left = np.full(n, -1), np.full(n, -1), np.full(n, -1)
+    for j in range(n):
+        for at in range(starts[j], starts[j + 1]):
+            column[others[at]] += weights[at]  # earlier rows are never read again
+        panel = waiting[j]
+        while panel >= 0:
+            following, size, last = behind[panel], left[panel], min(panel_end[panel], j)
+            _add_panel(panel, last, size, ends, factor, pivots, total)
+            targets = rows[ends[panel] - size :]
+            for i in range(size):
+                column[targets[i]] += total[i]
+            for k in range(panel, last):
+                ground[j] += factor[ends[k] - size] * ground[k]
+            if size > 1:
+                left[panel], behind[panel] = size - 1, waiting[targets[1]]
+                waiting[targets[1]] = panel
+            panel = following
+        targets, entries = rows[columns[j] : ends[j]], factor[columns[j] : ends[j]]
+        pivot = ground[j]
+        for i in range(len(targets)):
+            entries[i] = column[targets[i]]
+            column[targets[i]] = 0.0
+            pivot += entries[i]
+        pivots[j] = pivot
+        if not (pivot > 0 or (pivot == 0 and j == n - 1)):
+            return False
+        for i in range(len(targets)):
+            entries[i] /= pivot
+        if len(targets) and (j == 0 or panel_end[j - 1] == j):
+            left[j], behind[j] = len(targets), waiting[targets[0]]
+            waiting[targets[0]] = j
+    return True
+
+
+@_compiled
+def centre(x: Array) -> None:
+    """Take each vector's mean from it."""
+    n, k = x.shape
+    mean = np.zeros(k)
+    for i in range(n):
+        for c in range(k):
+            mean[c] += x[i, c]
+    for c in range(k):
+        mean[c] /= n
+    for i in range(n):
+        for c in range(k):
+            x[i, c] -= mean[c]
+
+
+@_compiled
+def substitute(columns: Array, rows: Array, factor: Array, pivots: Array, x: Array) -> None:
+    """Solve in place with the factor from `eliminate`, up to a constant in each vector."""
+    n, k = x.shape
+    own = np.zeros(k)
+    for j in range(n):
+        for c in range(k):
+            own[c] = x[j, c]
+        for at in range(np.uint64(columns[j]), np.uint64(columns[j + 1])):
+            row, share = rows[at], factor[at]
+            for c in range(k):
+                x[row, c] += share * own[c]
+    for j in range(n - 1, -1, -1):
+        inverse = 1 / pivots[j] if pivots[j] else 0.0
+        for c in range(k):
+            own[c] = x[j, c] * inverse
+        for at in range(np.uint64(columns[j]), np.uint64(columns[j + 1])):
+            row, share = rows[at], factor[at]
+            for c in range(k):
+                own[c] += share * x[row, c]
+        for c in range(k):
+            x[j, c] = own[c]
+
+
+@_compiled
+def multiply(adjacency: tuple[Array, Array, Array], shift: float, x: Array, out: Array) -> None:
+    """(L + shift·I)·x, from differences along edges, which lose nothing on a smooth vector."""
+    starts, others, weights = adjacency
+    n, k = x.shape
+    for i in range(n):
+        for c in range(k):
+            out[i, c] = shift * x[i, c]
+        for at in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            other, weight = others[at], weights[at]
+            for c in range(k):
+                out[i, c] += weight * (x[i, c] - x[other, c])
+
+
+@_compiled
+def squared_differences(edges: Array, x: Array, shares: Array, out: Array) -> None:
+    """For each edge, Σᵢ sharesᵢ·(xᵢ at its source − xᵢ at its target)²."""
+    for edge in range(len(out)):
+        source, target, total = edges[0, edge], edges[1, edge], 0.0
+        for c in range(len(shares)):
+            total += shares[c] * (x[source, c] - x[target, c]) ** 2
+        out[edge] = total
