@@ -20,9 +20,7 @@ def bottlenecks(weights: Tensor, edges: Tensor, num_nodes: int) -> tuple[Tensor,
     """
     flat = weights.detach().reshape(-1, weights.shape[-1])
     if flat.is_cpu:
-        found = compiled_bottlenecks(
-            flat.contiguous().numpy(), edges.contiguous().numpy(), num_nodes
-        )
+        found = compiled_bottlenecks(flat.numpy(), edges.numpy(), num_nodes)
         forest, pairs = map(torch.from_numpy, found)
     else:
         forest, pairs = torch_bottlenecks(flat, edges, num_nodes)
@@ -30,38 +28,60 @@ def bottlenecks(weights: Tensor, edges: Tensor, num_nodes: int) -> tuple[Tensor,
     return forest.reshape(shape), pairs.reshape(shape)
 
 
-@numba.njit(cache=True, nogil=True)
 def compiled_bottlenecks(weights: Array, edges: Array, num_nodes: int) -> tuple[Array, Array]:
-    """`bottlenecks` for weights of shape (B, E), in O(E log N) a sample."""
-    forest = np.zeros((len(weights), num_nodes - 1), np.int64)
+    """`bottlenecks` for weights of shape (B, E) in NumPy, in O(E log N) a sample."""
+    # One type, so one compilation. Unsigned indices spare Numba its test for negative ones.
+    weights = np.ascontiguousarray(weights, np.float64)
+    ends = np.ascontiguousarray(edges, np.uint32)
+    forest = np.full((len(weights), num_nodes - 1), -1, np.int64)
+    _grow_forests(weights, ends, forest)
+    forest.sort()
+    weakness = np.where(forest < 0, np.inf, -np.take_along_axis(weights, forest, 1))
+    forest = np.take_along_axis(forest, weakness.argsort(kind="stable"), 1)
     pairs = np.zeros_like(forest)
-    live = np.empty(weights.shape[1], np.uint32)
-    source, target = edges[0].astype(np.uint32), edges[1].astype(np.uint32)
-    for sample in range(len(weights)):
-        chosen = np.sort(_boruvka(weights[sample], source, target, num_nodes, live))
-        chosen = chosen[np.argsort(-weights[sample][chosen], kind="mergesort")]
-        parent, size = np.arange(num_nodes), np.ones(num_nodes, np.int64)
-        for place, edge in enumerate(chosen):
-            a, b = _root(parent, edges[0, edge]), _root(parent, edges[1, edge])
-            forest[sample, place], pairs[sample, place] = edge, size[a] * size[b]
-            parent[a] = b
-            size[b] += size[a]
-    return forest, pairs
+    _count_pairs(forest, ends, pairs)
+    return forest.clip(min=0), pairs
 
 
 @numba.njit(cache=True, nogil=True)
-def _boruvka(weights: Array, source: Array, target: Array, num_nodes: int, live: Array) -> Array:
-    """Each part takes its strongest edge out, until none has one. Unsigned indices are faster."""
-    chosen, count = np.empty(num_nodes - 1, np.int64), 0
-    parent, part = np.arange(num_nodes), np.arange(num_nodes).astype(np.uint32)
-    best, strongest = np.empty(num_nodes, np.int64), np.empty(num_nodes)
-    alive = len(weights)
-    for edge in range(alive):
-        live[edge] = edge
-    while alive and count < num_nodes - 1:
-        best[:], strongest[:], kept = -1, -np.inf, 0
+def _grow_forests(weights: Array, ends: Array, forest: Array) -> None:
+    """Strong edges go first, then any weak ones that still join two parts.
+
+    Any threshold between the two gives the same forest. The last sample's weakest forest edge is
+    one that leaves most edges out of Borůvka's rounds.
+    """
+    num_nodes, threshold = forest.shape[1] + 1, -np.inf
+    live, part = np.empty(weights.shape[1], np.uint32), np.empty(num_nodes, np.uint32)
+    for sample in range(len(weights)):
+        row, chosen, alive = weights[sample], forest[sample], np.int64(0)
+        for node in range(num_nodes):
+            part[node] = node
+        for edge in range(len(row)):
+            live[alive] = edge
+            alive += row[edge] >= threshold
+        count = _boruvka(row, ends, live[:alive], part, chosen)
+        if count < len(chosen):
+            alive = np.int64(0)
+            for edge in range(len(row)):
+                live[alive] = edge
+                alive += part[ends[0, edge]] != part[ends[1, edge]]
+            count += _boruvka(row, ends, live[:alive], part, chosen[count:])
+        threshold = np.inf
+        for edge in chosen[:count]:
+            threshold = min(threshold, row[edge])
+
+
+@numba.njit(cache=True, nogil=True)
+def _boruvka(weights: Array, ends: Array, live: Array, part: Array, chosen: Array) -> int:
+    """Each part takes its strongest live edge out, until none has one. Returns how many joined."""
+    best, strongest = np.empty(len(part), np.int64), np.empty(len(part), np.float64)
+    alive, count, before = len(live), 0, -1
+    while before < count < len(chosen):
+        for node in range(len(part)):
+            best[node], strongest[node] = -1, -np.inf
+        before, kept = count, 0
         for edge in live[:alive]:
-            a, b, weight = part[source[edge]], part[target[edge]], weights[edge]
+            a, b, weight = part[ends[0, edge]], part[ends[1, edge]], weights[edge]
             if a != b:
                 live[kept] = edge
                 kept += 1
@@ -69,20 +89,32 @@ def _boruvka(weights: Array, source: Array, target: Array, num_nodes: int, live:
                     best[a], strongest[a] = edge, weight
                 if weight > strongest[b]:
                     best[b], strongest[b] = edge, weight
-        before = count
+        alive = kept
         for taken in best:
             if taken >= 0:
-                one, other = (
-                    _root(parent, np.int64(source[taken])),
-                    _root(parent, np.int64(target[taken])),
-                )
-                if one != other:
-                    parent[one], chosen[count] = other, taken
+                a, b = _root(part, ends[0, taken]), _root(part, ends[1, taken])
+                if a != b:
+                    part[a], chosen[count] = b, taken
                     count += 1
-        alive = kept if count > before else 0  # NaN is never strongest, and must not loop for ever
+        for node in range(len(part)):
+            part[node] = _root(part, part[node])
+    return count
+
+
+@numba.njit(cache=True, nogil=True)
+def _count_pairs(forest: Array, ends: Array, pairs: Array) -> None:
+    num_nodes = forest.shape[1] + 1
+    parent, size = np.empty(num_nodes, np.uint32), np.empty(num_nodes, np.int64)
+    for sample in range(len(forest)):
         for node in range(num_nodes):
-            part[node] = _root(parent, node)
-    return chosen[:count]
+            parent[node], size[node] = node, 1
+        for place in range(num_nodes - 1):
+            edge = forest[sample, place]
+            if edge >= 0:
+                a, b = _root(parent, ends[0, edge]), _root(parent, ends[1, edge])
+                pairs[sample, place] = size[a] * size[b]
+                parent[a] = b
+                size[b] += size[a]
 
 
 @numba.njit(cache=True, nogil=True)

@@ -4,20 +4,34 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gradnet_core._design.space import DesignSpace
+from gradnet_core._errors import InputError
+from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation, Objective
 from gradnet_core._objectives._bottlenecks import bottlenecks
+from gradnet_core._objectives._exchanges import Exchanges
+from gradnet_core._spectral.connected import require_connectable
 
-_POWERS = (1.0, 2.0, 4.0, 8.0)
+_POWERS = (0, 0, 0, 1, 4, 16)
+_WEIGHTS_A_STEP = 1 << 20  # a larger network gets a smaller batch
+_FLOOR = 1e-9  # of a typical change: it keeps the logarithm of a cut link finite
 
 
 @dataclass
 class QuantumCapacity(Objective):
-    """The mean or least capacity between two nodes, in bits."""
+    """The mean, or the least, capacity between two nodes, in bits per use of the network.
+
+    A link of weight a transmits η = tanh a, a path as much as its weakest link, and a pair of
+    nodes has the capacity −log₂(1 − η) of its best path.
+
+    The mean is convex in each weight, so plain ascent abandons remote nodes. The loss is instead
+    a soft minimum over the links that limit some pair: a geometric mean at first, then harder.
+    """
 
     aggregate: Literal["mean", "min"] = "mean"
 
@@ -28,25 +42,114 @@ class QuantumCapacity(Objective):
     stages = len(_POWERS)
 
     def value(self, network: Network) -> Tensor:
-        return self.evaluate(network, 0).value
+        return self._capacity(*_limits(network), network.num_nodes)
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
-        n = network.num_nodes
-        forest, pairs = bottlenecks(network.weights, network.edges, n)
-        widths = network.weights.gather(-1, forest) * (pairs > 0)
-        shares = pairs.to(widths.dtype) / math.comb(n, 2)
-        bits = (widths + widths.cosh().log()) / math.log(2)
-        value = (bits * shares).sum(-1) if self.aggregate == "mean" else bits[..., -1]
-        power = _POWERS[stage]
-        loss = (shares.log() - power * widths.clamp(min=1e-30).log()).logsumexp(-1) / power
-        return Evaluation(loss, value)
+        widths, pairs = _limits(network)
+        logs, present = (widths + _FLOOR * self._space.unit).log(), pairs > 0
+        count = present.sum(-1).to(logs.dtype)
+        if power := _POWERS[stage]:
+            terms = torch.where(present, -power * logs, -math.inf)
+            loss = (terms.logsumexp(-1) - count.log()) / power
+        else:
+            loss = -(logs * present).sum(-1) / count
+        return Evaluation(loss, self._capacity(widths.detach(), pairs, network.num_nodes))
 
     def defaults(self, space: DesignSpace) -> dict[str, dict[str, Any]]:
         return {
-            "train": {"parametrization": "log", "lr": 0.1, "steps": 300},
-            "smoothing": {"kind": "multiplicative", "radius": 2.0, "anneal": "linear"},
+            "train": {
+                "parametrization": "log",
+                "lr": 0.3,
+                "schedule": "linear",
+                "optimizer_options": {"betas": [0.8, 0.9]},
+                "steps": 300,
+            },
+            "smoothing": {
+                "kind": "multiplicative",
+                "radius": 16.0,
+                "anneal": "exponential",
+                "batch_size": min(max(_WEIGHTS_A_STEP // len(space.graph.weights), 2), 32),
+            },
         }
 
+    def check(self, space: DesignSpace) -> None:
+        if space.graph.directed:
+            raise InputError(
+                "quantum_capacity treats a link as two-way. Set `directed: false`.",
+                "network.directed",
+            )
+        if space.rules.weights != "nonnegative":
+            raise InputError(
+                "a link transmits tanh(weight), which cannot be negative. Set `weights: nonnegative`.",
+                "network.weights",
+            )
+        if space.budget is None and np.isinf(space.upper).any():
+            raise InputError(
+                "capacity grows without limit as weights grow. Give a budget, or network.max_weight.",
+                "budget",
+            )
+        if self.aggregate == "min":
+            require_connectable(space)
+
     def warm_up(self) -> None:
-        for dtype in (torch.float32, torch.float64):
-            bottlenecks(torch.ones(1, dtype=dtype), torch.tensor([[0], [1]]), 2)
+        space = DesignSpace(nodes=3, max_weight=1)
+        _finish(self, space, Network.from_graph(space.graph))
+
+    def start(self, space: DesignSpace) -> None:
+        self._space = space
+
+    def finish(self, network: Network) -> Array | None:
+        return _finish(self, self._space, network)
+
+    def metrics(self, network: Network) -> dict[str, float]:
+        widths, pairs = _limits(network)
+        parts = network.num_nodes - int(((pairs > 0) & (widths > 0)).sum())
+        return {
+            "components": parts,
+            "links": int(network.weights.count_nonzero()),
+            "mean_capacity": float(_mean(widths, pairs, network.num_nodes)),
+            "min_capacity": float(_least(widths, pairs)),
+        }
+
+    def _capacity(self, widths: Tensor, pairs: Tensor, num_nodes: int) -> Tensor:
+        return _least(widths, pairs) if self.aggregate == "min" else _mean(widths, pairs, num_nodes)
+
+
+def _finish(objective: QuantumCapacity, space: DesignSpace, network: Network) -> Array | None:
+    """Exchanges on the network's own bottleneck links: levelled if that pays, else as they are."""
+    before, n = network.weights.detach().cpu(), network.num_nodes
+    edges = torch.tensor(space.graph.edges)
+
+    def worth(links: Array, weights: Array) -> tuple[float, ...]:
+        limits = _limits(Network(torch.from_numpy(weights), edges[:, links], network.nodes))
+        # The least capacity cannot see one of two equal bottlenecks go, and the mean can.
+        return float(objective._capacity(*limits, n)), float(_mean(*limits, n))
+
+    forest, pairs = bottlenecks(before, edges, n)
+    links, weights = forest[pairs > 0].numpy(), before.numpy()
+    reached = worth(links, weights[links])[0]
+    exchanges = Exchanges(space, worth)
+    for shape in (np.ones(len(links)), weights[links] + _FLOOR * space.unit):
+        tree = exchanges.improve(links, shape)
+        if tree.worth[0] > reached:
+            return exchanges.weights(tree, weights)
+    return None
+
+
+def _limits(network: Network) -> tuple[Tensor, Tensor]:
+    """The weights that limit some pairs of nodes, greatest first, and how many pairs each limits."""
+    forest, pairs = bottlenecks(network.weights, network.edges, network.num_nodes)
+    return network.weights.gather(-1, forest), pairs
+
+
+def _bits(weights: Tensor) -> Tensor:
+    """−log₂(1 − tanh a), in a form that neither overflows for large a nor cancels for small."""
+    return (2 * weights + ((-2 * weights).expm1() / 2).log1p()) / math.log(2)
+
+
+def _mean(widths: Tensor, pairs: Tensor, num_nodes: int) -> Tensor:
+    return (_bits(widths) * pairs).sum(-1) / math.comb(num_nodes, 2)
+
+
+def _least(widths: Tensor, pairs: Tensor) -> Tensor:
+    return _bits(widths[..., -1]) * (pairs[..., -1] > 0)
