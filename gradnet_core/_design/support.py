@@ -6,7 +6,16 @@ from gradnet_core._design.budget import norm
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._graph import Array
 
+ROUNDING = 1e-11  # the share of a bound that is given up, so that rounding cannot make it false
 _BISECTIONS = 60
+
+
+def weight_signs(space: DesignSpace) -> tuple[int, ...]:
+    """The signs that the weights of admissible networks take: (1,), (-1,) or (1, -1)."""
+    if space.rules.weights != "any":
+        return (1,) if space.rules.weights == "nonnegative" else (-1,)
+    reached = np.r_[space.graph.weights, space.base + space.lower, space.base + space.upper]
+    return tuple(sign for sign in (1, -1) if (sign * reached > 0).any())
 
 
 def best_gain(space: DesignSpace, slopes: Array) -> float:

@@ -1,0 +1,45 @@
+"""The spectral radius of the adjacency matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from gradnet_core._graph import Array
+from gradnet_core._network import Network
+from gradnet_core._objective import Evaluation
+from gradnet_core._spectral.directed_radius import directed_radius, growth
+from gradnet_core._spectral.norm_objective import NormObjective
+from gradnet_core._spectral.slopes import plain
+
+_TRACE = 1e-10  # a weight this far below a typical change is one that the descent was removing
+
+
+@dataclass
+class SpectralRadius(NormObjective):
+    """ρ(A), the largest size of an eigenvalue. An epidemic dies out below the threshold 1/ρ.
+
+    It is convex, and has a bound, if the network is undirected.
+    """
+
+    name = "spectral_radius"
+
+    def value(self, network: Network) -> Tensor:
+        return directed_radius(plain(network)) if network.directed else super().value(network)
+
+    def evaluate(self, network: Network, stage: int) -> Evaluation:
+        if not network.directed:
+            return super().evaluate(network, stage)
+        precise = network.with_weights(network.weights.double())
+        loss = growth(precise, stage + 3, signed=len(self._sides) > 1)
+        return Evaluation(loss.to(network.weights.dtype), self.value(network))
+
+    def finish(self, network: Network) -> Array | None:
+        """Remove what is left of removed edges: a trace of 1e-12 on a cycle of 12 gives ρ = 0.1."""
+        weights = network.weights.cpu().numpy()
+        traces = (weights != 0) & (np.abs(weights) < _TRACE * self._space.unit)
+        return np.where(traces, 0.0, weights) if traces.any() else None
+
+    def metrics(self, network: Network) -> dict[str, float]:
+        radius = float(self.value(network))
+        return {"epidemic_threshold": 1 / radius} if radius else {}

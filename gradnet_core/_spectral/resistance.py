@@ -1,0 +1,145 @@
+"""R = N·tr L⁺, and how fast it falls with each weight, N·‖L⁺bₑ‖²: dense, sparse, or estimated.
+
+The exact ways ground one node. With Z the inverse of the rest of L, padded with zeros, and u = Z1,
+R = N·tr Z − 1ᵀu, and an edge's rate is N·bᵀZ²b − (bᵀu)².
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gradnet_core._errors import DivergenceError
+from gradnet_core._graph import Array
+from gradnet_core._network import Network
+from gradnet_core._spectral import inversion_kernels, kernels
+from gradnet_core._spectral.laplacian import LaplacianSolver
+from gradnet_core._spectral.slopes import entries, probes
+
+EXACT_WORK = 3e9  # Σ count² over the factor's columns: about a 600 × 600 grid
+_STEP = 1e-60  # (L + iεI)⁻¹ = Z − iεZ², to the last digit
+_CORE_SPEED = 12  # how many times faster a dense block is, entry for entry
+_CANCELLATION = 16 * np.finfo(float).eps  # of bᵀZ²b, beside the entries that it is summed from
+_PROBES, _PROBE_BLOCK = 64, 16
+
+
+class Resistance(NamedTuple):
+    """R, each edge's rate, and the most that rounding may take from a rate (None if estimated)."""
+
+    total: Tensor
+    rates: Tensor
+    doubt: Tensor | None
+
+
+def not_definite() -> DivergenceError:
+    """The error for a Laplacian that has no inverse on the vectors that sum to zero."""
+    return DivergenceError("the network is in pieces, or negative weights outweigh the others.")
+
+
+def grounded_factor(laplacian: Tensor) -> Tensor:
+    """The Cholesky factor of dense Laplacians without their last node."""
+    factor, failed = torch.linalg.cholesky_ex(laplacian[..., :-1, :-1])
+    if not factor.is_meta and failed.any():
+        raise not_definite()
+    return torch.as_tensor(factor)
+
+
+def dense_resistance(network: Network) -> Resistance:
+    """For a batch of networks, on their device."""
+    inverse = torch.cholesky_inverse(grounded_factor(network.laplacian()))
+    inverse = torch.nn.functional.pad(inverse, (0, 1, 0, 1))
+    square = inverse @ inverse
+    trace, own = inverse.diagonal(0, -2, -1).sum(-1), square.diagonal(0, -2, -1)
+    return _assemble(network.edges, trace, inverse.sum(-1), own, entries(square, network.edges))
+
+
+def _assemble(edges: Tensor, trace: Tensor, u: Tensor, own: Tensor, between: Tensor) -> Resistance:
+    """From tr Z, u, and Z² on the diagonal and on the edges."""
+    n, (source, target) = u.shape[-1], edges
+    ends = n * (own[..., source] + own[..., target])
+    rates = ends - 2 * n * between - (u[..., source] - u[..., target]).square()
+    return Resistance(n * trace - u.sum(-1), rates, _CANCELLATION * ends)
+
+
+class SparseResistance:
+    """For networks on one sparse pattern, on the CPU: exact if the factor is affordable.
+
+    Selected inversion finds Z on the factor's pattern for a few times the cost of the factor, and
+    an imaginary shift brings Z² along. The last nodes, which fill in, are inverted as one block.
+    """
+
+    def __init__(self, num_nodes: int, edges: Array) -> None:
+        solver = LaplacianSolver(num_nodes, edges)
+        if solver.method != "factor" and _work(solver) <= EXACT_WORK:
+            solver = LaplacianSolver(num_nodes, edges, "factor")
+        self._solver, self.exact = solver, solver.work <= EXACT_WORK
+        if self.exact:
+            self._plan()
+
+    def __call__(self, weights: Tensor, seed: int = 0) -> Resistance:
+        """The resistance of these weights. `seed` picks the probes of an estimate."""
+        found = self._invert(weights.cpu().numpy()) if self.exact else self._probe(weights, seed)
+        doubt = None if found.doubt is None else found.doubt.to(weights)
+        return Resistance(found.total.to(weights), found.rates.to(weights), doubt)
+
+    def _plan(self) -> None:
+        """Choose the size of the core, and find where each edge's number is kept."""
+        solver, n = self._solver, self._solver.num_nodes
+        counts = np.diff(solver.columns)
+        before = np.r_[0, np.cumsum(np.square(counts, dtype=float))][: n - 1]
+        head = int(np.argmin(before + (n - np.arange(n - 1.0)) ** 3 / _CORE_SPEED))
+        columns = solver.columns[: head + 1]
+        self._pattern = columns, solver.rows[: columns[-1]].astype(np.int64)
+        first, second = np.sort(solver.ordered_edges, 0)
+        keys = np.repeat(np.arange(head), counts[:head]) * n + self._pattern[1]
+        in_core = len(keys) + (first - head) * (n - head) + second - head
+        self._slots = np.where(first < head, np.searchsorted(keys, first * n + second), in_core)
+
+    def _invert(self, weights: Array) -> Resistance:
+        n, head, size = self._solver.num_nodes, len(self._pattern[0]) - 1, len(self._pattern[1])
+        unit = np.abs(weights).mean() or 1.0
+        numbers = np.zeros(size + (n - head) ** 2, complex)
+        numbers[self._slots] = weights / unit
+        links, core = numbers[:size], numbers[size:].reshape(n - head, n - head)
+        leak = np.full(n, 1j * _STEP)
+        pivots = inversion_kernels.eliminate(*self._pattern, links, leak, core)
+        if len(pivots) < head:
+            raise not_definite()
+        u, diagonal = leak.imag / _STEP, np.empty(n, complex)  # the leak is 1, forward substituted
+        _invert_core(core, u[head:])
+        diagonal[head:] = core.diagonal()
+        links[:] = inversion_kernels.invert(*self._pattern, links, pivots, core, diagonal, u)
+        squares = (part.imag / (-_STEP * unit**2) for part in (diagonal, numbers[self._slots]))
+        parts = (self._solver.ordered_edges, diagonal.real.sum() / unit, u / unit, *squares)
+        return _assemble(*map(torch.as_tensor, parts))
+
+    def _probe(self, weights: Tensor, seed: int) -> Resistance:
+        """Hutchinson's estimate of the trace, and its exact gradient."""
+        solver, n = self._solver, self._solver.num_nodes
+        laplacian = solver.at(weights.cpu().numpy())
+        total, rates, part = 0.0, np.zeros(len(weights)), np.empty(len(weights))
+        shares = np.full(_PROBE_BLOCK, n / _PROBES)
+        for first in range(seed * _PROBES, (seed + 1) * _PROBES, _PROBE_BLOCK):
+            signs = probes(torch.empty(0).double(), n, _PROBE_BLOCK, first).sign().numpy()
+            potentials = laplacian.solve(signs, 1e-6)
+            kernels.squared_differences(solver.edges, potentials, shares, part)
+            total, rates = total + np.vdot(signs, potentials) * n / _PROBES, rates + part
+        return Resistance(torch.as_tensor(total), torch.from_numpy(rates), None)
+
+
+def _work(solver: LaplacianSolver) -> float:
+    """Σ count² in the solver's order of nodes, counted no further than matters."""
+    parent, counts = np.empty((2, solver.num_nodes), np.int64)
+    return float(kernels.count_fill(solver.starts, solver.others, parent, counts, EXACT_WORK))
+
+
+def _invert_core(core: Array, x: Array) -> None:
+    """Replace the core's links by its grounded inverse, and its leak `x` by the inverse times x."""
+    weights, slopes = torch.from_numpy(core.real + core.real.T), core.imag + core.imag.T
+    factor = grounded_factor(weights.sum(1).diag() - weights)
+    inverse = torch.cholesky_inverse(factor).numpy()
+    shift = (np.diag(slopes.sum(1) + _STEP * x) - slopes)[:-1, :-1]
+    core[:] = 0
+    core.real[:-1, :-1], core.imag[:-1, :-1] = inverse, -inverse @ shift @ inverse
+    x[:-1], x[-1] = inverse @ x[:-1], 0
