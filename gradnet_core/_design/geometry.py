@@ -87,7 +87,7 @@ def within(table: Graph, radius: float, key: str) -> Graph:
 
 
 def map_positions(graph: Graph) -> Array | None:
-    """Where to draw each node, N × 2, with NaN for a node without coordinates. None if all lack them.
+    """Where to draw each node, N × 2, with NaN where it has no coordinates. None if none has.
 
     Latitude and longitude are projected so that both axes have the same scale at mid-latitude.
     """

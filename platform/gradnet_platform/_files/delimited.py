@@ -19,24 +19,31 @@ _TRAILING_COMMENT = re.compile(r"[ \t]#(?:[ \t].*)?$")
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\W*$', re.IGNORECASE)
 _DICTIONARY = re.compile(r"\s*(\(.*?\)|\S+)\s+(\(.*?\)|\S+)\s+\{(.*)\}\s*$")
 _DICTIONARY_ITEM = re.compile(r"""['"]([^'"]+)['"]: (?:np\.\w+\()?('[^']*'|"[^"]*"|[^,)]+)""")
+_GROUPED = re.compile(r"\t[^\t]*\t.*\d \d{3}\b")  # a weight such as 1 000
 _ONE_COLUMN = "\0"  # never in the text
 _SAMPLE_LINES = 60
 _MAX_LINE = 50 * MAX_COLUMNS
 
 
-def split_text(source: Source[FileOptions]) -> Table:
-    """The table in a file of delimited text."""
+def split_text(
+    source: Source[FileOptions], delimiter: str | None = None, names_alone: bool = False
+) -> Table:
+    """The table in a file of delimited text. `names_alone` allows for one column of free text."""
     source.check_size(source.text.count("\n"), MAX_EDGES, "lines")
     lines = source.text.split("\n")
     source.check_size(max(map(len, lines)), _MAX_LINE, "characters on one line")
-    delimiter = source.options.delimiter
+    delimiter = delimiter or source.options.delimiter
     if hint := _EXCEL_HINT.match(lines[0]):
         delimiter, lines[0] = delimiter or hint[1], ""
     sample = _sample(lines)
     if sample and all(line.endswith("}") and _DICTIONARY.match(line[:2000]) for line in sample):
         return replace(Table.of(source, _dictionary_rows(source, lines)), delimiter=" ")
     delimiter = delimiter or _sniff(sample, source.suffix)
+    if names_alone and delimiter == " " and not source.options.delimiter and _only_names(sample):
+        delimiter = _ONE_COLUMN
     comments = _blank_comments(source, lines, delimiter)
+    if delimiter == "\t" and not source.options.delimiter and '"' not in source.text:
+        _mend_tabs(lines)
     table = Table.of(source, _rows(source, lines, delimiter))
     return replace(table, delimiter=delimiter, comments=comments)
 
@@ -60,7 +67,7 @@ def _sample(lines: list[str]) -> list[str]:
 
 
 def _regularity(sample: list[str], delimiter: str) -> tuple[float, int]:
-    """The share of lines that the delimiter splits, with a bonus for equal widths; and the width."""
+    """The share of lines that the delimiter splits, less if unevenly, and the usual width."""
     rows = [split_line(line, delimiter) for line in sample]
     widths = Counter(len(row) for row in rows if len(row) > 1 and any(row[1:]))
     if not widths:
@@ -85,6 +92,16 @@ def _sniff(sample: list[str], suffix: str) -> str:
         mixed = any(" " in cell for line in sample for cell in split_line(line, "\t"))
         return " " if mixed or (spaced == 1 and scores["\t"] < 1) else "\t"
     return " " if best == "\t" and spaced == 1 and scores["\t"] < 0.75 else best
+
+
+def _only_names(sample: list[str]) -> bool:
+    """Whether these lines are names such as `New York` or `Region 2`, not columns."""
+    rows = [split_line(line, " ") for line in sample]
+    if any(len(row) == 1 for row in rows[1:]) or not rows:
+        return True
+    labelled = len({row[0] for row in rows[1:]}) < len(rows[1:]) and len(rows[-1]) == 2
+    worded = not any(map(is_number, rows[-1])) and len(set(map(len, rows))) > 1
+    return worded or (labelled and not is_number(rows[-1][0]) and len(rows[0]) == 1)
 
 
 def _only_decimal_commas(words: list[list[str]], width: int) -> bool:
@@ -124,6 +141,17 @@ def _blank_comments(source: Source[FileOptions], lines: list[str], delimiter: st
         started = started or bool(line.strip())
         quoted ^= '"' in line and line.count('"') % 2 == 1
     return above
+
+
+def _mend_tabs(lines: list[str]) -> None:
+    """Where no name has a space, a space between two cells was typed for a tab."""
+    start = next((i for i, line in enumerate(lines) if "\t" in line), 0)
+    cells = [cell for line in _sample(lines[start:])[1:] for cell in split_line(line, "\t")]
+    numeric = all(is_number(word) for cell in cells for word in cell.split())
+    if numeric or 10 * sum(" " in cell for cell in cells) < len(cells):
+        for i, line in enumerate(islice(lines, start + 1, None), start + 1):
+            if " " in line and ("\t" not in line or (numeric and not _GROUPED.search(line))):
+                lines[i] = "\t".join("\t".join(cell.split()) for cell in line.split("\t"))
 
 
 def _rows(

@@ -1,21 +1,21 @@
 """Edge lists: which columns hold the ends and the weight, and what SNAP and KONECT comments say."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
-from gradnet_core._errors import listing
+from gradnet_core._errors import InputError, listing
 from gradnet_core._graph import Array
 from gradnet_platform._files.formulas import unguard
 from gradnet_platform._files.headers import Knows, text_above_numbers, with_header, words
 from gradnet_platform._files.numbers import all_numbers, is_number
 from gradnet_platform._files.options import GraphOptions
-from gradnet_platform._files.records import WEIGHT_NAMES, Records
-from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import Table, plain
+from gradnet_platform._files.records import WEIGHT_NAMES, Records, note_missing_weights
+from gradnet_platform._files.source import HoldsNodes, HoldsSeries, Source
+from gradnet_platform._files.table import AXIS_WORDS, ID_WORDS, SAMPLE, TIME_WORDS, Table, plain
 
 _END_WORDS = (
     ("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("src", "tgt"),
@@ -33,17 +33,22 @@ _NOT_WEIGHTS = re.compile(
 )
 _DIRECTIONS = ["directed", "undirected", "mutual"]
 _KONECT = re.compile(r"(sym|asym|bip)\b[ \t]*(\w*)")
+_FRACTION = re.compile(r"[+-]?\d*[.,]\d*[1-9]\d*([eE][+-]?\d+)?")
 _UNIX_TIMES = (3e8, 4.2e9)  # 1980 to 2100
 _BLOCK = 100_000
 
 
-def knows_edge_header(options: GraphOptions) -> Knows:
+def knows_edge_header(table: Table, options: GraphOptions) -> Knows:
     """The test for a header that names both ends, by the options or in a usual way."""
-    given = [plain(name) for name in (options.source, options.target) if name]
-    given = [name for name in given if not name.isdigit()]
+    given = {plain(name) for name in (options.source, options.target) if name}
+    seen = Counter(words(table.cells[:SAMPLE, :4].ravel().tolist()))
 
     def knows(row: list[str]) -> bool:
-        return bool(given and set(given) <= set(row)) or _pair(row, _END_WORDS) is not None
+        for names in ({name for name in given if not name.isdigit()}, {"source", "target"}):
+            if names and names <= set(row):
+                return True
+        pair = _pair(row, _END_WORDS)  # `start` and `end` may be nodes as well
+        return pair is not None and all(seen[row[column]] < 2 for column in pair)
 
     return knows
 
@@ -51,7 +56,7 @@ def knows_edge_header(options: GraphOptions) -> Knows:
 def read_edge_list(table: Table, source: Source[GraphOptions]) -> Records:
     """The records of a table with a row for each edge."""
     table = _without_counts(table)
-    table = with_header(table, knows_edge_header(source.options), _guess_header)
+    table = with_header(table, knows_edge_header(table, source.options), _guess_header)
     ends = _end_columns(table, source.options)
     konect = _KONECT.match(table.comments[0]) if table.comments else None
     bipartite = source.options.bipartite
@@ -128,39 +133,59 @@ def _end_columns(table: Table, options: GraphOptions) -> tuple[int, int]:
             "an unusual way, set `delimiter`.",
             0,
         )
-    header = words(table.header or [])
-    usual = _pair(header, _END_WORDS) or _pair(header, _END_MARKS)
     first = table.choose(options.source, "source") if options.source else None
     second = table.choose(options.target, "target") if options.target else None
-    if usual is None and (first is None or second is None):
-        usual = _first_two_columns(table, options)
-    if usual is not None:
+    if first is None or second is None:
+        usual = _usual_ends(table, options)
         first = next(c for c in usual if c != second) if first is None else first
         second = next(c for c in usual[::-1] if c != first) if second is None else second
-    if first is None or second is None or first == second:
+    if first == second:
         raise table.source.fault("`source` and `target` must name two different columns.")
     table.source.note(f"An edge list, from {table.title(first)} to {table.title(second)}.")
     return first, second
 
 
-def _first_two_columns(table: Table, options: GraphOptions) -> tuple[int, int]:
-    start = int(bool(table.header) and table.width > 2 and not (table.header or [""])[0])
-    if options.source or options.target or options.layout:
-        return start, start + 1
-    cells = table.sample(start) + table.sample(start + 1)
-    fractional = any(re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*([eE](-\d+|\+0+))?", c) for c in cells)
-    measured = fractional and all_numbers(table.sample(start + 1))
-    keyed = table.find(["id", "time"]) == start
-    wide = table.header is None and table.width > 4 and all_numbers(table.row(0))
-    if keyed or wide or (measured and not _saved_as_floats(cells)):
-        rows, columns = table.cells.shape
-        raise table.fault(
-            f"this table of {rows:,} rows and {columns:,} columns is not a square matrix, and no "
-            "two columns are clearly the ends of edges. If they are there, set `source` and "
-            "`target`.",
-            0,
-        )
-    return start, start + 1
+def _usual_ends(table: Table, options: GraphOptions) -> tuple[int, int]:
+    header = words(table.header or [])
+    if "source" in header and "target" in header:
+        return header.index("source"), header.index("target")
+    worded, marked = _pair(header, _END_WORDS), _pair(header, _END_MARKS)
+    if worded and not (marked and max(marked) < min(worded)):
+        return worded
+    if marked and min(marked) > 1 and not worded:
+        marked = None
+    start = int(table.width > 2 and (table.header or ["?"])[0] == "")
+    ends = marked or (start, start + 1)
+    if not (options.source or options.target or options.layout):
+        _refuse_other_tables(table, ends, marked is not None)
+    return ends
+
+
+def _refuse_other_tables(table: Table, ends: tuple[int, int], named: bool) -> None:
+    """A node table, a time series or a damaged matrix must not pass for an edge list."""
+    sources, targets = (table.sample(column) for column in ends)
+    fractions = [[c for c in side if _FRACTION.fullmatch(c)] for side in (sources, targets)]
+    measured = any(fractions) and all_numbers(targets) and not _saved_as_floats(sources + targets)
+    if table.header is None and set(sources) & set(targets) and table.width < 4:
+        measured = measured and all(fractions) and len(set(sources) & set(targets)) < 2
+    timed = table.find(TIME_WORDS) == ends[0] or (measured and table.find(TIME_WORDS) == 0)
+    keyed = table.find(ID_WORDS) == ends[0] or table.find(AXIS_WORDS) in ends
+    wide = table.width > 4 and all_numbers(table.row(0)[1:]) and not (named or table.header)
+    if not (measured or wide or timed or (keyed and not named)):
+        return
+    rows, columns = table.cells.shape
+    kind, guess = InputError, "a matrix that is not square"
+    if timed or (table.header and all(fractions) and not keyed and rows > columns + 1):
+        kind, guess = HoldsSeries, "a time series"
+    elif keyed or (
+        measured and not fractions[0] and len(set(sources)) == len(sources) and not wide
+    ):
+        kind, guess = HoldsNodes, "a node table"
+    message = (
+        f"this table of {rows:,} rows and {columns:,} columns looks like {guess}, not a graph. "
+        "If two columns hold the ends of edges, set `source` and `target` to them."
+    )
+    raise kind(table.fault(message, 0).message)
 
 
 def _saved_as_floats(names: list[str]) -> bool:
@@ -258,8 +283,7 @@ def _weights(table: Table, column: int | None) -> Array:
         table.source.note("Every record has weight 1.")
         return np.ones(len(table.cells))
     table.source.note(f"The weight is {table.title(column)}.")
-    if blanks := int((table.cells[:, column] == "").sum()):
-        table.source.note(f"{blanks:,} record(s) have no weight, and count as 1.")
+    note_missing_weights(int((table.cells[:, column] == "").sum()), table.source)
     return table.numbers([column], blank=1.0)[:, 0]
 
 

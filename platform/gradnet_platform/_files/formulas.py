@@ -15,7 +15,7 @@ def guard(text: str) -> str:
 
 
 def unguard(cell: str) -> str:
-    """The text that `guard` made this cell from. Any other cell, such as 's-Hertogenbosch, stays."""
+    """The text that `guard` made this cell from. Any other cell, like 's-Gravenhage, stays."""
     if cell.startswith("'"):
         return next((text for text in (cell[1:], cell[1:-1]) if guard(text) == cell), cell)
     return cell

@@ -35,17 +35,16 @@ def with_header(table: Table, knows: Knows, guess: Callable[[Table], bool]) -> T
         present = knows(words(table.row(0))) or guess(table)
     header = None
     if present:
-        header, table = _first_row_as_header(table), table.below(1)
+        header, table = _first_row_as_header(table), _below_header(table)
     elif options.header is None and table.comments:
         last = split_line(table.comments[-1], table.delimiter)
         header = last if len(last) == table.width and knows(words(last)) else None
     if not len(table.cells):
         raise table.source.fault("the table has a header, but no rows. Add the data.")
-    if options.columns is not None:
-        if len(header := options.columns) != table.width:
-            raise table.source.fault(
-                f"`columns` has {len(header)} names, but the table has {table.width} columns."
-            )
+    if options.columns is not None and len(header := options.columns) != table.width:
+        raise table.source.fault(
+            f"`columns` has {len(header)} names, but the table has {table.width} columns."
+        )
     return replace(table, header=header)
 
 
@@ -93,6 +92,17 @@ def _is_prose(table: Table, filled: list[int], row: int) -> bool:
     widest = max(filled[row + 1 :], default=filled[row])
     wordy = sum(not is_number(cell) for cell in table.row(row) if cell) > 2
     return table.delimiter == " " and wordy and filled[row] > widest > 1
+
+
+def _below_header(table: Table) -> Table:
+    """Without the header, which stands several times in files that were joined end to end."""
+    again = np.flatnonzero(table.cells[:, -1] == table.cells[0, -1])
+    again = again[(table.cells[again] == table.cells[0]).all(axis=1)]
+    if len(again) == 1 or table.width == 1:
+        return table.below(1)
+    table.source.note("The header is repeated further down; the repeats were skipped.")
+    cells, lines = (np.delete(array, again, axis=0) for array in (table.cells, table.lines))
+    return replace(table, cells=cells, lines=lines)
 
 
 def _first_row_as_header(table: Table) -> list[str]:

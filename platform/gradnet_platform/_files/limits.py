@@ -1,7 +1,7 @@
 """What a data file may hold. Each limit is far above real use, and is checked before allocating."""
 
 MAX_BYTES = 2**30
-MAX_NODES = 20_000_000
+MAX_NODES = 10_000_000
 MAX_EDGES = 50_000_000
 MAX_CELLS = 150_000_000
 MAX_COLUMNS = 100_000

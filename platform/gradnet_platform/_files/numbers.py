@@ -56,7 +56,7 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 
 def plain_floats(cells: Array) -> Array | None:
-    """The cells as floats, with NaN for a blank, if Python reads every one. This is the quick way."""
+    """The cells as floats, with NaN for a blank, if Python reads every one: the quick way."""
     blank = cells == ""
     try:
         with np.errstate(over="ignore"):

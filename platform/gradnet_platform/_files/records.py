@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gradnet_core._graph import Array, Graph, as_graph
+from gradnet_core._errors import listing, suggestion
+from gradnet_core._graph import Array, Graph, as_floats
 from gradnet_platform._files.limits import MAX_EDGES, MAX_NODES
-from gradnet_platform._files.options import GraphOptions
+from gradnet_platform._files.options import FileOptions, GraphOptions
 from gradnet_platform._files.source import Source
 
 WEIGHT_NAMES = ("weight", "weights", "value")
+_ROUNDING = 1e-13  # a computed matrix, such as of correlations, is symmetric only to this
 _REDUCERS: dict[str, Any] = {"sum": np.add, "mean": np.add, "max": np.maximum, "min": np.minimum}
 
 
@@ -30,6 +32,7 @@ class Records:
     node_data: dict[str, Array] = field(default_factory=dict)
     edge_data: dict[str, Array] = field(default_factory=dict)
     hint: bool | None = None
+    matrix: bool = False  # directed only if it is not symmetric
 
 
 def assemble(records: Records, source: Source[GraphOptions]) -> Graph:
@@ -52,11 +55,40 @@ def assemble(records: Records, source: Source[GraphOptions]) -> Graph:
     if not np.isfinite(graph.weights).all():
         name = graph.edge_name(int(np.isfinite(graph.weights).argmin()))
         raise source.fault(f"the weight of edge {name} is not a finite number. Correct it.")
+    if records.matrix:
+        graph = _undirected_if_symmetric(graph, source)
     if zeros := int((graph.weights == 0).sum()):
         source.note(f"{zeros:,} edge(s) have weight 0: they are listed, but join nothing.")
     if negatives := int((graph.weights < 0).sum()):
         source.note(f"{negatives:,} edge(s) have a negative weight.")
     return graph
+
+
+def take_weights(data: dict[str, Array], count: int, source: Source[GraphOptions]) -> Array:
+    """The weights among the edge attributes of a graph file. One called `weight` leaves `data`."""
+    wanted = source.options.weight
+    by_lower = {name.strip().lower(): name for name in data}
+    name = next((by_lower[word] for word in WEIGHT_NAMES if word in by_lower), None)
+    if wanted is not None:
+        name = by_lower.get(wanted.strip().lower())
+        if name is None and wanted.lower() != "none":
+            hint = suggestion(wanted, data)
+            raise source.fault(f"`weight`: no edge attribute is called {wanted!r}. {hint}")
+    if name is None:
+        numeric = listing(name for name in data if data[name].dtype != object)
+        offer = f" Set `weight` to use one of {numeric}." if numeric and not wanted else ""
+        source.note(f"Every record has weight 1.{offer}")
+        return np.ones(count)
+    source.note(f"The weight is the edge attribute {name!r}.")
+    column = data.pop(name) if name.strip().lower() == "weight" else data[name]
+    blank = np.equal(column, np.array(None)) if column.dtype == object else np.isnan(column)
+    note_missing_weights(int(blank.sum()), source)
+    return np.where(blank, 1.0, as_floats(column))
+
+
+def note_missing_weights(count: int, source: Source[FileOptions]) -> None:
+    if count:
+        source.note(f"{count:,} record(s) have no weight, and count as 1.")
 
 
 def combine(graph: Graph, how: str) -> tuple[Graph, Array]:
@@ -79,15 +111,18 @@ def combine(graph: Graph, how: str) -> tuple[Graph, Array]:
 
 
 def _merged(graph: Graph, source: Source[GraphOptions]) -> Graph:
-    how = source.options.repeated
-    merged, _ = combine(graph, how)
+    merged, _ = combine(graph, source.options.repeated)
+    _note_repeats(graph, merged, source)
+    return merged
+
+
+def _note_repeats(graph: Graph, merged: Graph, source: Source[GraphOptions]) -> None:
     if repeats := len(graph.weights) - len(merged.weights):
         kept = ", and the attributes of the first" if graph.edge_data else ""
         source.note(
-            f"{repeats:,} repeated record(s) were merged: an edge has the {how} of their "
-            f"weights{kept}. Set `repeated` to change that."
+            f"{repeats:,} repeated record(s) were merged: an edge has the "
+            f"{source.options.repeated} of their weights{kept}. Set `repeated` to change that."
         )
-    return merged
 
 
 def _as_declared(graph: Graph, arcs: Array, source: Source[GraphOptions]) -> Graph:
@@ -100,21 +135,41 @@ def _as_declared(graph: Graph, arcs: Array, source: Source[GraphOptions]) -> Gra
     return replace(both, edges=np.hstack([graph.edges, graph.edges[::-1, ~arcs]]))
 
 
+def _both_directions(arcs: Graph) -> tuple[Graph, Array, Array]:
+    """Each pair with the larger of its weights, in how many directions it runs, and the smaller."""
+    undirected = replace(arcs, directed=False)
+    pairs, counts = combine(undirected, "max")
+    mutual = len(counts) < len(arcs.weights)
+    return pairs, counts, (combine(undirected, "min")[0] if mutual else pairs).weights
+
+
+def _undirected_if_symmetric(graph: Graph, source: Source[GraphOptions]) -> Graph:
+    pairs, counts, least = _both_directions(graph)
+    unequal = (counts == 1) | ~np.isclose(least, pairs.weights, rtol=_ROUNDING, atol=0)
+    if not unequal.any():
+        source.note("The matrix is symmetric, so the graph is undirected.")
+        return replace(pairs, edges=np.sort(pairs.edges, axis=0))
+    half = len(np.unique(graph.edges[0] < graph.edges[1])) == 1
+    fix = " Only one triangle is filled: `symmetrize: sum` mirrors it." if half else ""
+    source.note(f"The matrix is asymmetric in {unequal.sum():,} pair(s), so it is directed.{fix}")
+    return graph
+
+
 def _from_plain_list(graph: Graph, hint: bool | None, source: Source[GraphOptions]) -> Graph:
     """A list that does not declare its direction is undirected, unless something says otherwise."""
     options = source.options
     if options.directed:
         return _merged(graph, source)
     arcs, _ = combine(graph, options.repeated)
-    pairs, counts = combine(replace(arcs, directed=False), "max")
+    pairs, counts, least = _both_directions(arcs)
     mutual = int((counts == 2).sum())
-    if mutual and mutual == len(counts):
-        if np.array_equal(pairs.weights, combine(replace(arcs, directed=False), "min")[0].weights):
-            source.note(
-                "Every pair is listed in both directions with equal weight: this is one "
-                "undirected graph, and each pair counts once."
-            )
-            return as_graph(_merged(graph, source), directed=False)
+    if mutual and mutual == len(counts) and np.array_equal(pairs.weights, least):
+        source.note(
+            "Every pair is listed in both directions with equal weight: this is one undirected "
+            "graph, and each pair counts once."
+        )
+        _note_repeats(graph, arcs, source)
+        return pairs
     if hint or (mutual and options.symmetrize):
         if hint:
             source.note("Read as directed, because the comment at the top says so.")

@@ -14,6 +14,14 @@ from gradnet_platform._files.text import decode, fault, read_bytes
 Options = TypeVar("Options", bound=FileOptions, covariant=True)
 
 
+class HoldsNodes(InputError):
+    """A graph was asked of what looks like a node table."""
+
+
+class HoldsSeries(InputError):
+    """A graph was asked of what looks like a time series."""
+
+
 @dataclass
 class Source(Generic[Options]):
     """What every reader is handed."""

@@ -9,6 +9,7 @@ from itertools import islice
 
 import numpy as np
 
+from gradnet_core._design.geometry import LATITUDES, LONGITUDES
 from gradnet_core._errors import InputError, suggestion
 from gradnet_core._graph import Array
 from gradnet_platform._files.formulas import unguard
@@ -17,6 +18,9 @@ from gradnet_platform._files.numbers import GAPS, TEXT, evident_mark, parse, pla
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
 
+ID_WORDS = ("id", "nodeid", "node", "name", "nodename", "label", "bus", "site", "vertex")
+AXIS_WORDS = ("x", "y", "z", *LATITUDES, *LONGITUDES)
+TIME_WORDS = ("time", "times", "timestamp", "datetime", "date", "seconds", "zeit", "t")
 SAMPLE = 200  # rows that a guess looks at
 _BLOCK = 2_000
 
