@@ -23,6 +23,12 @@ class InputError(GradNetError, ValueError):
     def __str__(self) -> str:
         return f"{self.key}: {self.message}" if self.key else self.message
 
+    def under(self, key: str) -> "InputError":
+        """This error, with its key placed below `key` unless it is there already."""
+        if self.key and f"{self.key}.".startswith(f"{key}."):
+            return self
+        return InputError(self.message, f"{key}.{self.key}" if self.key else key)
+
 
 class DivergenceError(GradNetError, ArithmeticError):
     """A computation left the finite numbers, or could not go on within its step limit."""

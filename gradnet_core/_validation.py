@@ -50,7 +50,7 @@ def _explain(faults: list[Any], section: str) -> InputError:
     for fault in faults:
         cause = fault.get("ctx", {}).get("error")
         if isinstance(cause, InputError):  # from nested settings or a validator of ours
-            return cause if cause.key else InputError(cause.message, _key(section, fault))
+            return cause.under(key) if (key := _key(section, fault)) else cause
     return InputError(_describe(faults[0]), _key(section, faults[0]))
 
 

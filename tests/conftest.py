@@ -8,10 +8,26 @@ from hypothesis import settings
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
+# Ray reads this on import, which may come before any fixture.
+os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private(tmp_path_factory):
+    """Whatever the tests start stays on loopback, and away from the user's own Ray and MLflow."""
+    from gradnet_platform._cluster.connection import private_environment
+    from gradnet_platform._tracking.store import PRIVATE_ENVIRONMENT
+
+    for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "RAY_ADDRESS"):
+        os.environ.pop(name, None)
+    # Matplotlib would build its font cache anew under the scratch home.
+    os.environ.setdefault("MPLCONFIGDIR", str(Path.home() / ".cache" / "matplotlib"))
+    os.environ.update(private_environment(tmp_path_factory.mktemp("home")), **PRIVATE_ENVIRONMENT)
 
 
 def pytest_runtest_setup(item):

@@ -10,11 +10,19 @@ from gradnet_core._errors import InputError, listing
 from gradnet_core._graph import Array, Graph, as_floats, as_graph, attribute
 
 MAX_CANDIDATES = 50_000_000
+MAX_NODES = 10_000_000
+
+
+def check_node_count(count: int) -> None:
+    """Refuse a count of nodes before anything is allocated for them."""
+    if not 2 <= count <= MAX_NODES:
+        raise InputError(f"needs from 2 to {MAX_NODES:,} nodes, not {count:,}.", "network.nodes")
 
 
 def as_node_table(nodes: Any) -> Graph:
     """A graph without edges, from a count, a list of names, or a graph."""
     if isinstance(nodes, int | np.integer):
+        check_node_count(int(nodes))
         return Graph(range(nodes))
     if isinstance(nodes, Sequence):
         if len(set(nodes)) < len(nodes):

@@ -38,6 +38,7 @@ class Encoding:
     ) -> None:
         self.space, self.kind = space, kind
         self._template = Network.from_graph(space.graph, dtype, device)
+        self.like = self._template.weights  # a tensor of this encoding's dtype, on its device
         self._unit = space.unit
         self._base, self._fixed = self._template.weights.split(
             [space.size, len(space.graph.weights) - space.size]
@@ -61,8 +62,7 @@ class Encoding:
 
     def tensor(self, values: Array) -> Tensor:
         """An array in this encoding's dtype, on its device."""
-        like = self._template.weights
-        return torch.tensor(values, dtype=like.dtype, device=like.device)
+        return torch.tensor(values, dtype=self.like.dtype, device=self.like.device)
 
     def network(self, params: Tensor) -> Network:
         """The admissible network, or batch of them, that these parameters stand for."""

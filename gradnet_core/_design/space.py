@@ -119,8 +119,7 @@ class DesignSpace:
     @property
     def price(self) -> Array:
         """Per candidate, the cost over both matrix entries: spending is ‖price ⊙ Δ‖ₚ."""
-        entries = 1 if self.graph.directed else 2
-        return np.asarray(self.cost * entries ** (1 / self._norm))
+        return np.asarray(self.cost * self._entries ** (1 / self._norm))
 
     @property
     def unit(self) -> float:
@@ -132,13 +131,17 @@ class DesignSpace:
                 return float(sizes[usable].mean())
         return 1.0
 
+    def change(self, weights: Array) -> Array:
+        """Δ per candidate, for these weights on the edges of `graph`."""
+        return np.asarray(weights[: self.size] - self.base)
+
     def spent(self, weights: Array) -> float:
         """‖C ⊙ Δ‖ₚ for these weights on the edges of `graph`."""
-        return norm(self.price * (weights[: self.size] - self.base), self._norm)
+        return norm(self.price * self.change(weights), self._norm)
 
     def admits(self, weights: Array, tolerance: float = 1e-9) -> bool:
         """Whether these weights on the edges of `graph` break no limit. Underspending is allowed."""
-        change = weights[: self.size] - self.base
+        change = self.change(weights)
         slack = tolerance * (self.unit + np.abs(self.base))
         return bool(
             np.all((change >= self.lower - slack) & (change <= self.upper + slack))
@@ -157,6 +160,21 @@ class DesignSpace:
         space = copy.copy(self)
         space._keep(keep)
         return space
+
+    def relaxed(self) -> DesignSpace:
+        """A space without `max_edges`, in which a capped edge pays for its share of one of the K."""
+        space, most = copy.copy(self), self.rules.max_edges or self.size
+        space.rules = self.rules.model_copy(update={"max_edges": None})
+        share = 1 / (most * np.maximum(self.upper, -self.lower))
+        if self._norm == 1 and (self.total or share.all()):
+            exact = bool(self.budget and self.budget.exact)
+            dearer = np.maximum(share, self.price / (self.total or np.inf))
+            space.cost, space.budget = dearer / self._entries, Budget(total=1, exact=exact)
+        return space
+
+    @property
+    def _entries(self) -> int:
+        return 1 if self.graph.directed else 2
 
     @property
     def _norm(self) -> float:

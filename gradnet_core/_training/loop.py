@@ -7,11 +7,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gradnet_core._errors import DivergenceError
 from gradnet_core._network import Network
+from gradnet_core._training.gap import relative_gap, tightest
 from gradnet_core._training.optimizers import make_optimizer
 from gradnet_core._training.sources import Batch, Source
 
@@ -41,6 +43,12 @@ Observer = Callable[[Progress], bool | None]
 """Called with each `Progress`. Returning True stops the run."""
 
 
+def tell(observers: Sequence[Observer], progress: Progress) -> bool:
+    """Call every observer, and say whether one asks to stop."""
+    answers = [observer(progress) for observer in observers]
+    return any(isinstance(answer, bool | np.bool_) and answer for answer in answers)
+
+
 @dataclass
 class _Point:
     """Parameters, with all that is known about them at one step and stage."""
@@ -67,13 +75,6 @@ class Record:
     bound: float | None = None
     lowest_loss: float = math.inf
     idle_steps: int = 0
-
-
-def relative_gap(value: float, bound: float | None) -> float | None:
-    """How far a value is from a bound, as a share of the larger of the two."""
-    if bound is None:
-        return None
-    return abs(bound - value) / max(abs(bound), abs(value)) if bound != value else 0.0
 
 
 class Loop:
@@ -113,10 +114,7 @@ class Loop:
 
     def tighten(self, bound: float | None) -> None:
         """Keep this bound if it is the tightest so far."""
-        if bound is not None and math.isfinite(bound):
-            tighter = min if self._objective.maximize else max
-            known = self.record.bound
-            self.record.bound = float(bound if known is None else tighter(known, bound))
+        self.record.bound = tightest([self.record.bound, bound], self._objective.maximize)
 
     def state_dict(self) -> dict[str, Any]:
         """All that a resumed run needs to take the same steps."""
@@ -255,8 +253,7 @@ class Loop:
             best_network=lambda: self._encoding.exact(record.best_weights),
             state=self.state_dict,
         )
-        answers = [observer(progress) for observer in observers]
-        return any(answer is True for answer in answers)
+        return tell(observers, progress)
 
 
 def _finite(point: _Point) -> _Point:

@@ -1,24 +1,32 @@
 """One optimisation, from a design space and an objective to a result."""
 
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
-from gradnet_core._design.encoding import Encoding
+from gradnet_core._design.pruning import keeping, largest_changes
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._errors import DivergenceError, InputError
 from gradnet_core._function import FunctionObjective
+from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._objective import Objective
 from gradnet_core._objectives import objective as built_in
-from gradnet_core._training.loop import Loop, Observer, relative_gap
+from gradnet_core._training.descent import Descent, Found
+from gradnet_core._training.gap import relative_gap, tightest
+from gradnet_core._training.loop import Observer
 from gradnet_core._training.optimizers import make_optimizer
+from gradnet_core._training.rounding import Rounding
 from gradnet_core._training.settings import Smoothing, Training, resolve
 from gradnet_core._training.sources import Batch, Source
-from gradnet_core._training.starts import cold_start, warm_start
+
+_DUST = 1e-6  # of the largest change: gradient descent nears zero, but never reaches it
+_HARMLESS = 1e-12
 
 
 @dataclass(frozen=True)
@@ -95,46 +103,23 @@ def solve(
 ) -> Result:
     """`optimize` with settled arguments. `shard` turns a batch into a source that others help with."""
     warm_up(objective, train)
-    began = time.perf_counter()
-    batch = make_batch(space, objective, train, smoothing)
-    encoding = batch.encoding
-    params = cold_start(encoding, train) if start is None else warm_start(encoding, start)
-    first = params if start is None else encoding.parameters(start[: space.size] - space.base)
-    first_weights = encoding.network(first).weights
-    initial_value = _true_value(objective, encoding.exact(first_weights))
-    loop = Loop(
-        batch,
-        shard(batch) if shard else batch,
-        encoding.renormalized(params) if train.renormalize else params,
-    )
-    if resume:
-        loop.load_state_dict(resume)
-        began -= loop.record.seconds
-    elif not train.sparsity:
-        loop.offer(first_weights, initial_value)
-    stop = loop.run(observers)
-
-    network = encoding.exact(loop.record.best_weights)
-    value = _true_value(objective, network)
-    candidates = [(value, network)]
-    if train.finish and stop not in ("stopped", "time"):
-        finished = objective.finish(network)
-        if finished is not None and space.admits(finished):
-            other = network.with_weights(network.weights.new_tensor(finished))
-            candidates.append((_true_value(objective, other), other))
-    if not train.sparsity:  # values in the loop may be estimates, and the start must not win unseen
-        candidates.append((initial_value, encoding.exact(first_weights)))
-    value, network = (max if objective.maximize else min)(candidates, key=lambda pair: pair[0])
-    loop.tighten(objective.bound(network))
-    spent = space.spent(network.weights.cpu().numpy())
+    began = time.perf_counter() - (resume["record"]["seconds"] if resume else 0.0)
+    descent = Descent(objective, train, smoothing, shard)
+    if (space.rules.max_edges or space.size) < space.size:
+        found = Rounding(descent, space, observers).run(start, resume)
+    else:
+        found = descent.run(space, start, observers, resume)
+    bound = objective.bound(descent.network(space, found.weights))
+    weights, value = _pruned(descent, space, found)
+    network, spent = descent.network(space, weights), space.spent(weights)
     return Result(
         network=network,
         value=value,
-        initial_value=initial_value,
-        bound=loop.record.bound,
-        stop=stop,
-        message=loop.message,
-        steps=loop.record.step,
+        initial_value=found.initial_value,
+        bound=tightest([found.bound, bound], objective.maximize),
+        stop=found.stop,
+        message=found.message,
+        steps=found.steps,
         metrics=objective.metrics(network),
         seconds=time.perf_counter() - began,
         spent=spent,
@@ -155,51 +140,36 @@ def as_objective(objective: Any) -> Objective:
     )
 
 
-def warm_up(objective: Objective, train: Training) -> None:
-    """Check the optimiser's settings, and get the imports and compilation that a run needs done."""
+def check_optimizer(train: Training) -> None:
+    """Raise `InputError` unless the optimiser and its schedule can be built."""
     make_optimizer(torch.zeros(1), train)
+
+
+def warm_up(objective: Objective, train: Training) -> None:
+    """Get the imports and compilation that a run needs done. Torch's optimisers import much."""
+    check_optimizer(train)
     objective.warm_up()
-
-
-def make_batch(
-    space: DesignSpace, objective: Objective, train: Training, smoothing: Smoothing
-) -> Batch:
-    """The loss of a new run on this space, on the device that the settings name."""
-    dtype = getattr(torch, train.dtype)
-    if isinstance(objective, FunctionObjective):
-        objective.dtype = dtype
-    objective.start(space)
-    return Batch(
-        objective,
-        Encoding(space, train.parametrization, dtype, find_device(train.device)),
-        train,
-        smoothing,
-    )
-
-
-def find_device(name: str) -> torch.device:
-    """The named device, or for "auto" a GPU if torch sees one."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(
-            f"torch cannot use {name!r} here ({reason}). Use auto or cpu.", "train.device"
-        ) from None
 
 
 def _stated(settings: Training | Smoothing | Mapping[str, Any] | None) -> Mapping[str, Any]:
     return settings.given() if isinstance(settings, Training | Smoothing) else settings or {}
 
 
-def _true_value(objective: Objective, network: Network) -> float:
-    # Gradients stay on: a user's loss may differentiate something of its own.
-    value = float(objective.value(network).detach())
-    if value != value:
-        raise DivergenceError("The objective is NaN. Guard its logarithms, roots and divisions.")
-    return value
+def _pruned(descent: Descent, space: DesignSpace, found: Found) -> tuple[Array, float]:
+    """Undo the changes that the settings prune, or else any dust that does nothing for the value."""
+    train, size = descent.train, np.abs(space.change(found.weights))
+    asked = bool(train.prune_below or train.prune_to)
+    above = train.prune_below if asked else _DUST * size.max() * train.finish
+    if np.count_nonzero(size > above) == np.count_nonzero(size) <= (train.prune_to or space.size):
+        return found.weights, found.value
+    weights = keeping(
+        space, found.weights, largest_changes(space, found.weights, train.prune_to, above)
+    )
+    value = descent.value(descent.network(space, weights))
+    if asked and math.isnan(value):
+        raise DivergenceError("The pruned network has no value. Prune less.")
+    harmless = descent.rank(value) <= descent.rank(found.value) + _HARMLESS * abs(found.value)
+    return (weights, value) if asked or harmless else (found.weights, found.value)
 
 
 def _unspent(total: float, spent: float, train: Training) -> float:

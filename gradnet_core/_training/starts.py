@@ -27,8 +27,7 @@ def cold_start(encoding: Encoding, train: Training) -> Tensor:
 
 def warm_start(encoding: Encoding, weights: Array) -> Tensor:
     """Parameters for a network next to this one, from which every edge can move."""
-    space = encoding.space
-    return encoding.parameters(weights[: space.size] - space.base, _WARM_MARGIN)
+    return encoding.parameters(encoding.space.change(weights), _WARM_MARGIN)
 
 
 def _usual_scale(encoding: Encoding) -> float:

@@ -1,0 +1,5 @@
+"""`python -m gradnet_platform` is the `gradnet` command."""
+
+from gradnet_platform._cli import main
+
+main()

@@ -1,0 +1,39 @@
+"""The `gradnet` command. Each command's module imports what is heavy only when it runs."""
+
+import os
+import sys
+import warnings
+
+import typer
+
+from gradnet_core import GradNetError, InputError
+from gradnet_platform._cli.doctor import doctor
+from gradnet_platform._cli.examples import examples
+from gradnet_platform._cli.inspect import inspect
+from gradnet_platform._cli.run import run
+from gradnet_platform._cli.sync import sync
+
+app = typer.Typer(
+    help="Design networks by optimisation. Start with: gradnet run les-miserables --out results/demo",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+app.command()(run)
+app.command()(examples)
+app.command()(inspect)
+app.command()(sync)
+app.command()(doctor)
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 for bad input, and 1 for any other failure."""
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    try:
+        app(prog_name="gradnet")
+    except (GradNetError, OSError, MemoryError) as error:
+        if os.environ.get("GRADNET_DEBUG"):
+            raise
+        print(f"Error: {str(error) or 'out of memory.'}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

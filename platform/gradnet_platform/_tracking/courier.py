@@ -1,0 +1,176 @@
+"""The process that delivers a journal to MLflow, so that a slow or absent store holds up no run.
+
+It reads the output folder's path from standard input, and delivers until that input closes, as
+it does when the parent ends in any way. Delivering a record twice changes nothing.
+"""
+
+import json
+import math
+import os
+import re
+import sys
+import threading
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from gradnet_platform._atomic import write_json
+from gradnet_platform._tracking import store
+from gradnet_platform._tracking.receipt import FOLDER, JOURNAL, Receipt
+
+_IDLE_SECONDS, _RETRY_SECONDS = 1.0, 3.0
+_UID = "gradnet.uid"
+
+
+class Courier:
+    """Delivers one folder's journal, from where its receipt says."""
+
+    def __init__(self, out: Path, uri: str) -> None:
+        self._out, self._uri = out, uri
+        self._receipt = Receipt.read(out)
+        if self._receipt.uri != (shown := store.without_secrets(uri)):
+            self._receipt = Receipt(shown, self._receipt.experiment or store.experiment_name())
+
+    def deliver(self) -> bool:
+        """Deliver what is there. Returns whether the store took it all."""
+        receipt = self._receipt
+        before = (receipt.offset, receipt.error)
+        try:
+            with (self._out / JOURNAL).open("rb") as journal:
+                journal.seek(receipt.offset)
+                for line in journal:
+                    if not line.endswith(b"\n"):
+                        break
+                    self._send(json.loads(line))
+                    receipt.offset += len(line)
+            receipt.error = None
+        except Exception as error:  # whatever it is, the records wait on disk
+            receipt.error = store.explain(error, self._uri)
+        if (receipt.offset, receipt.error) != before:
+            receipt.write(self._out)
+        return receipt.error is None
+
+    @cached_property
+    def _client(self) -> Any:
+        return store.open_client(self._uri)
+
+    def _send(self, record: Mapping[str, Any]) -> None:
+        from mlflow.exceptions import MlflowException
+
+        if record["kind"] == "start":
+            self._start(record)
+            return
+        run_id = self._receipt.run_ids[record["run"]]
+        try:
+            {
+                "curve": self._points,
+                "metrics": self._points,
+                "upload": self._upload,
+                "stamp": self._stamp,
+                "status": self._status,
+            }[record["kind"]](run_id, record)
+        except MlflowException as error:
+            # A record that the store will never take, as for a run deleted meanwhile, must not block the rest.
+            if error.error_code != "INVALID_PARAMETER_VALUE":
+                raise
+
+    def _start(self, record: Mapping[str, Any]) -> None:
+        from mlflow.entities import Param, ViewType
+
+        receipt, client = self._receipt, self._client
+        receipt.experiment_id = receipt.experiment_id or store.open_experiment(
+            client, self._uri, receipt.experiment
+        )
+        parent = (
+            {"mlflow.parentRunId": receipt.run_ids[record["parent"]]} if record["parent"] else {}
+        )
+        tags = {**record["tags"], **parent, _UID: record["uid"]}
+        made = client.search_runs(
+            [receipt.experiment_id], f"tags.`{_UID}` = '{record['uid']}'", ViewType.ALL
+        )
+        run = (
+            made[0]
+            if made
+            else client.create_run(receipt.experiment_id, _millis(record), tags, record["name"])
+        )
+        receipt.run_ids[record["run"]] = run.info.run_id
+        params = {_legal(key): value[:6000] for key, value in record["params"].items()}
+        if run.info.lifecycle_stage == "active":
+            client.log_batch(run.info.run_id, params=[Param(*pair) for pair in params.items()])
+
+    def _points(self, run_id: str, record: Mapping[str, Any]) -> None:
+        from mlflow.entities import Metric
+
+        metrics = [
+            # MLflow would turn an infinity into the largest float.
+            Metric(
+                _legal(name),
+                value if math.isfinite(value) else math.nan,
+                _millis(point),
+                int(point["step"]),
+            )
+            for point in record["points"]
+            for name, value in point.items()
+            if name not in ("step", "time")
+        ]
+        self._client.log_batch(run_id, metrics)
+
+    def _upload(self, run_id: str, record: Mapping[str, Any]) -> None:
+        for file in (self._out / name for name in record["files"]):
+            if file.is_file():
+                self._client.log_artifact(run_id, str(file), record["folder"])
+
+    def _stamp(self, run_id: str, record: Mapping[str, Any]) -> None:
+        if (file := self._out / record["file"]).is_file():
+            write_json(file, {**json.loads(file.read_text("utf-8")), "mlflow_run_id": run_id})
+
+    def _status(self, run_id: str, record: Mapping[str, Any]) -> None:
+        from mlflow.entities import RunTag
+
+        if record["tags"]:
+            self._client.log_batch(
+                run_id, tags=[RunTag(key, text[:5000]) for key, text in record["tags"].items()]
+            )
+        if record["status"] == "RUNNING":
+            self._client.update_run(run_id, "RUNNING")
+        else:
+            self._client.set_terminated(run_id, record["status"], _millis(record))
+
+
+def _millis(timed: Mapping[str, Any]) -> int:
+    return int(1000 * timed["time"])
+
+
+def _legal(name: str) -> str:
+    """The nearest name that MLflow accepts: its characters, and nothing that reads as a path."""
+    parts = re.sub(r"[^\w ./-]", "_", name)[:240].split("/")
+    return "/".join(re.sub(r"^\.*$|^\.\.", "_", part) for part in parts)
+
+
+def main() -> None:
+    os.nice(5)
+    store.import_mlflow()
+    if not (line := sys.stdin.readline()):
+        return
+    out, closed = Path(json.loads(line)), threading.Event()
+
+    def wait_for_parent() -> None:
+        sys.stdin.read()
+        closed.set()
+
+    threading.Thread(target=wait_for_parent, daemon=True).start()
+    with FileLock(out / FOLDER / ".lock"):  # a killed run's courier may still be finishing
+        courier = Courier(out, store.tracking_uri())
+        while True:
+            last = closed.is_set()
+            delivered = courier.deliver()
+            if last:
+                os._exit(0)  # everything is on disk, and MLflow's own exit is slow
+            closed.wait(_IDLE_SECONDS if delivered else _RETRY_SECONDS)
+
+
+if __name__ == "__main__":
+    main()

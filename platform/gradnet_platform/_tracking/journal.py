@@ -1,0 +1,153 @@
+"""Records for MLflow, appended to a file in the output folder. Writing one never waits for MLflow."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any, Self
+
+from gradnet_platform._tracking.receipt import JOURNAL, Receipt
+from gradnet_platform._tracking.store import tracking_uri
+
+PARENT = "parent"
+_STATUS = {"finished": "FINISHED", "failed": "FAILED", "interrupted": "KILLED"}
+
+
+class Journal:
+    """A run is known by a key of the caller's choosing, so a resumed process finds the same run.
+
+    Entering starts the courier, `open` gives it the folder, and leaving waits until it has
+    delivered everything or found the store unreachable.
+    """
+
+    def __init__(self, note: Callable[[str], None], uri: str | None = None) -> None:
+        self._note, self._uri = note, uri or tracking_uri()
+        self._out = Path()
+        self._file: IO[bytes] | None = None
+        self._last_step: dict[str, float] = {}
+        self._known: set[str] = set()
+        self._running: set[str] = set()
+
+    def __enter__(self) -> Self:
+        self._courier = subprocess.Popen(
+            [sys.executable, "-P", "-m", "gradnet_platform._tracking.courier"],
+            env={**os.environ, "MLFLOW_TRACKING_URI": self._uri},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,  # Ctrl-C is for the run; the courier ends when its input closes
+        )
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        assert self._courier.stdin
+        try:
+            with suppress(BrokenPipeError):
+                self._courier.stdin.close()
+            if self._file:
+                self._file.close()
+                self._courier.wait()
+        finally:
+            self._courier.kill()
+            self._courier.wait()
+        if self._file and not (receipt := Receipt.read(self._out)).complete(self._out):
+            self._note(
+                f"MLflow has not received everything ({receipt.error or 'the courier ended'}). The records "
+                f"are kept: deliver them with `gradnet sync {self._out}`."
+            )
+
+    def open(self, out: Path) -> None:
+        """Begin, or go on with, the journal of this output folder."""
+        path = out / JOURNAL
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._out, self._file = out, path.open("ab")
+        whole = path.read_bytes()
+        whole = whole[: whole.rfind(b"\n") + 1]  # a killed process may have left half a line
+        self._file.truncate(len(whole))
+        for line in whole.splitlines():
+            self._remember(json.loads(line))
+        assert self._courier.stdin
+        with suppress(BrokenPipeError):
+            self._courier.stdin.write(json.dumps(str(out.resolve())).encode() + b"\n")
+            self._courier.stdin.flush()
+
+    def start(
+        self,
+        run: str,
+        name: str,
+        params: Mapping[str, Any],
+        tags: Mapping[str, str],
+        parent: str | None = None,
+    ) -> None:
+        """Create a run, or reopen it if it exists. Parameters are set once."""
+        if run in self._known:
+            self._append("status", run, status="RUNNING", tags={})
+            return
+        texts = {key: str(value) for key, value in params.items() if value not in (None, {}, [])}
+        self._append(
+            "start",
+            run,
+            uid=uuid.uuid4().hex,
+            name=name,
+            parent=parent,
+            params=texts,
+            tags=dict(tags),
+        )
+
+    def curve(self, run: str, points: Sequence[Mapping[str, float]]) -> None:
+        """Metrics by `step`, each point with its `time`. Steps that a resumed run repeats are left out."""
+        if new := [
+            point for point in points if point["step"] > self._last_step.get(run, -math.inf)
+        ]:
+            self._append("curve", run, points=new)
+
+    def metrics(self, run: str, values: Mapping[str, float], step: int) -> None:
+        """Final numbers. At a curve's last step, they are what MLflow's tables show."""
+        self._append("metrics", run, points=[{**values, "step": step, "time": time.time() + 0.001}])
+
+    def upload(self, run: str, files: Iterable[Path], folder: str | None = None) -> None:
+        """Those of these files of the output folder that exist, as the run's artifacts."""
+        names = [file.relative_to(self._out).as_posix() for file in files if file.is_file()]
+        self._append("upload", run, files=names, folder=folder)
+
+    def stamp(self, run: str, file: Path) -> None:
+        """Have the run's id put into this JSON file as `mlflow_run_id`, once it is known."""
+        self._append("stamp", run, file=file.relative_to(self._out).as_posix())
+
+    def end(self, run: str, status: str, tags: Mapping[str, str] | None = None) -> None:
+        """Close a run as finished, failed or interrupted."""
+        self._append("status", run, status=_STATUS[status], tags=dict(tags or {}))
+
+    def end_all(self, status: str) -> None:
+        """Close every run that is open, those that a killed process left too."""
+        for run in sorted(self._running):
+            self.end(run, status)
+
+    def run_id(self, run: str) -> str | None:
+        """MLflow's id for the run, if it has been delivered."""
+        return Receipt.read(self._out).run_ids.get(run)
+
+    def _append(self, kind: str, run: str, **contents: Any) -> None:
+        assert self._file
+        record = {"kind": kind, "run": run, "time": time.time(), **contents}
+        self._file.write(json.dumps(record).encode() + b"\n")
+        self._file.flush()
+        self._remember(record)
+
+    def _remember(self, record: Mapping[str, Any]) -> None:
+        kind, run = record["kind"], record["run"]
+        self._known.add(run)
+        if kind == "curve":
+            self._last_step[run] = record["points"][-1]["step"]
+        elif kind in ("start", "status"):
+            (
+                self._running.add
+                if record.get("status", "RUNNING") == "RUNNING"
+                else self._running.discard
+            )(run)

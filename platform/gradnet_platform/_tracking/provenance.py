@@ -1,0 +1,43 @@
+"""What a run records about itself, beside its parameters and curves."""
+
+import platform
+from collections.abc import Mapping
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+from gradnet_platform._problem.problem import Problem
+from gradnet_platform._problem.task import data_hash
+from gradnet_platform._runs.events import Outcome
+
+_PACKAGES = ("gradnet-platform", "torch", "numpy", "scipy", "ray", "mlflow")
+_FINAL = ("value", "initial_value", "base_value", "bound", "gap", "seconds", "solve_seconds")
+
+
+def versions() -> dict[str, str]:
+    """The versions of Python and of the packages that shape a result."""
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(PackageNotFoundError):  # a job runs this package's code without installing it
+            found[package] = version(package)
+    return found
+
+
+def provenance(problem: Problem) -> dict[str, str]:
+    """Tags for the software and the input data."""
+    tags = {f"version.{name}": number for name, number in versions().items()}
+    return {**tags, "data_sha256": data_hash(problem)}
+
+
+def outcome_tags(outcome: Outcome) -> dict[str, str]:
+    """Tags for where a restart ran and why it ended."""
+    tags = {"devices": "; ".join(outcome.devices), "stop": outcome.stop, "reason": outcome.reason}
+    return {name: text for name, text in tags.items() if text}
+
+
+def final_metrics(result: Mapping[str, Any]) -> dict[str, float]:
+    """The numbers of a result or an outcome that MLflow's tables should show."""
+    others = {
+        name: value for name, value in result["metrics"].items() if name not in (*_FINAL, "loss")
+    }
+    return {**others, **{name: result[name] for name in _FINAL if result.get(name) is not None}}

@@ -1,0 +1,39 @@
+"""How far a journal has been delivered, and under which ids."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from gradnet_platform._atomic import write_json
+
+FOLDER = "tracking"
+JOURNAL = f"{FOLDER}/journal.jsonl"
+_RECEIPT = f"{FOLDER}/receipt.json"
+
+
+@dataclass
+class Receipt:
+    """`offset` bytes of the journal have reached the store at `uri`. `error` is why no more have."""
+
+    uri: str = ""
+    experiment: str = ""
+    experiment_id: str | None = None
+    offset: int = 0
+    run_ids: dict[str, str] = field(default_factory=dict)
+    error: str | None = None
+    format: int = 1
+
+    @classmethod
+    def read(cls, out: Path) -> "Receipt":
+        """The receipt in an output folder. Without one, delivery starts over, which does no harm."""
+        try:
+            return cls(**json.loads((out / _RECEIPT).read_text("utf-8")))
+        except (OSError, ValueError, TypeError):
+            return cls()
+
+    def write(self, out: Path) -> None:
+        write_json(out / _RECEIPT, asdict(self))
+
+    def complete(self, out: Path) -> bool:
+        """Whether every record has been delivered."""
+        return self.offset >= (out / JOURNAL).stat().st_size

@@ -1,0 +1,59 @@
+"""The real command, and real servers, for tests."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+from gradnet_platform._processes import end
+
+GRADNET = [sys.executable, "-P", "-m", "gradnet_platform"]
+
+
+def gradnet(*args, cwd, env=None, code=0):
+    """Run the command to its end, and check its exit code and that it shows no traceback."""
+    done = subprocess.run(
+        [*GRADNET, *map(str, args)],
+        cwd=cwd,
+        env={**os.environ, **(env or {})},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == code, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+@contextmanager
+def started(*args, cwd, env=None):
+    """The command, running in a process group of its own, with its output in `cwd`/output.txt."""
+    with (Path(cwd) / "output.txt").open("ab") as output:
+        process = subprocess.Popen(
+            [*GRADNET, *map(str, args)],
+            cwd=cwd,
+            env={**os.environ, **(env or {})},
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    try:
+        yield process
+    finally:
+        end(process)
+
+
+def until(condition, seconds=240):
+    """Wait for a condition to give something true, and return that."""
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.05)
+    return found
+
+
+def result_of(folder):
+    return json.loads((Path(folder) / "result.json").read_text())
