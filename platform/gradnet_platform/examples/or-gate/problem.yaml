@@ -1,0 +1,8 @@
+# Wire four nodes so that, after two rounds of x = tanh(Ax), O holds A OR B
+name: or-gate
+network:
+  nodes: nodes.csv
+  directed: true
+  changes: any
+  weights: any
+objective: {name: logic_gate, gate: or}
