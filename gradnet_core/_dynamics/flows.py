@@ -60,7 +60,7 @@ def integrate(
             steps: "rk4" (the default if `step` is given), "heun3", "heun2", "midpoint" or "euler".
         step: The longest fixed step. Steps are shortened to land on each of the times.
         rtol, atol: An adaptive method's tolerances: 1e-7 and 1e-9, or 1e-5 and 1e-6 in float32.
-        adjoint: Find gradients by integrating backwards, in memory that does not grow with the steps.
+        adjoint: Find gradients by integrating backwards, in memory that the steps do not add to.
         max_steps: How many steps an adaptive method may try, 10,000 by default.
     """
     settings = _settle(options, network.weights.dtype)
@@ -187,8 +187,8 @@ class _Watch:
             )
         if self.steps > self.limit:
             raise DivergenceError(
-                f"the solver took {self.limit:,} steps and reached only t = {now:.6g}: the dynamics "
-                "are stiff or blow up. Weaken the coupling, loosen rtol, or raise max_steps."
+                f"the solver took {self.limit:,} steps and reached only t = {now:.6g}: the "
+                "dynamics are stiff or blow up. Weaken the coupling, or raise max_steps."
             )
 
 

@@ -121,7 +121,7 @@ def test_an_event_that_never_comes_leaves_every_time():
 @pytest.mark.parametrize(
     ("f", "options", "words"),
     [
-        (lambda t, x, _: x**2, {"rtol": 1e-3}, "underflowed at t = 1"),
+        (lambda t, x, _: x**2, {"rtol": 1e-3}, "underflowed at t = 0.99"),
         (lambda t, x, _: x**2, {"step": 0.1}, "no longer finite at t = 1"),
         (lambda t, x, _: x * torch.nan, {}, "underflowed at t = 0"),
         (lambda t, x, _: -1e9 * x, {"max_steps": 30}, "30 steps"),

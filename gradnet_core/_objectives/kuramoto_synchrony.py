@@ -1,0 +1,109 @@
+"""The network on which Kuramoto oscillators keep closest in step."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from gradnet_core._design.space import DesignSpace
+from gradnet_core._dynamics.coupled import Coupled, each_sample, load_kernels
+from gradnet_core._dynamics.plan import Plan, interpolation
+from gradnet_core._dynamics.scoring import accurate_states, with_gradient
+from gradnet_core._dynamics.structure import structure
+from gradnet_core._errors import InputError
+from gradnet_core._graph import Array, Graph
+from gradnet_core._network import Network
+from gradnet_core._objective import Evaluation, Objective
+from gradnet_core._validation import Positive, Whole
+
+_COHERENT = 0.05  # with 1 − r below this all along, the motion has no sudden turns to miss
+_PERFECT = 1e-20  # a 1 − r below this is perfect synchrony, whose logarithm must stay finite
+
+
+@dataclass
+class KuramotoSynchrony(Objective):
+    """Maximises the mean of r = |Σ exp(iθ)| / N under dθᵢ/dt = ωᵢ + Σⱼ Aᵢⱼ sin(θⱼ − θᵢ).
+
+    Attributes:
+        frequencies: ω, as a node attribute's name, a mapping by node name, or a list.
+        horizon, samples: r is averaged over this many evenly spaced times, from 0 to the horizon.
+        phases: θ at time 0, given like the frequencies. All are 0 by default.
+    """
+
+    name = "kuramoto_synchrony"
+    maximize = True
+    batched = True
+    scale_free = True
+
+    frequencies: Any = "omega"
+    horizon: Positive = 5.0
+    samples: Annotated[Whole, Field(ge=2, le=1_000_000)] = 150
+    phases: Any = None
+
+    def check(self, space: DesignSpace) -> None:
+        self._oscillators(space.graph)
+        if space.budget is None and np.isinf(space.upper).any():
+            raise InputError(
+                "without a limit, stronger coupling always synchronises better. Give a budget, "
+                "such as {per_node: 2}, or network.max_weight.",
+                "budget",
+            )
+
+    def defaults(self, space: DesignSpace) -> dict[str, dict[str, Any]]:
+        search = {"optimizer": "lbfgs", "optimizer_options": {"history": 8}}
+        return {"train": {**search, "init": "uniform", "tolerance": 1e-5}}
+
+    def warm_up(self) -> None:
+        load_kernels()
+
+    def value(self, network: Network) -> Tensor:
+        times = np.linspace(0, self.horizon, self.samples)
+        phases = torch.from_numpy(accurate_states(self._system(network), times))
+        value = (1 - _disorder(phases).mean()).to(network.weights)
+        return with_gradient(value, network, lambda: self.evaluate(network, 0).value)
+
+    def evaluate(self, network: Network, stage: int) -> Evaluation:
+        # No network changes the first sample, and it could drown the others in the logarithm.
+        later = each_sample(self._later_disorder, network)
+        first = 0.0
+        if self.phases is not None:
+            first = float(_disorder(torch.from_numpy(self._oscillators(network)[1])))
+        value = 1 - (first + (self.samples - 1) * later) / self.samples
+        return Evaluation((later + _PERFECT).log().to(network.weights), value)
+
+    def metrics(self, network: Network) -> dict[str, float]:
+        return structure(network.to_graph(), self._oscillators(network)[0])
+
+    def _oscillators(self, owner: Graph | Network) -> tuple[Array, Array]:
+        """Frequencies and first phases. r is the same in a frame that turns at the mean rate."""
+        table = Graph(owner.nodes, node_data=owner.node_data)
+        frequencies = table.node_values(self.frequencies, "objective.frequencies")
+        phases = np.zeros(len(frequencies))
+        if self.phases is not None:
+            phases += table.node_values(self.phases, "objective.phases")
+        return frequencies - frequencies.mean(), phases
+
+    def _system(self, network: Network) -> Coupled:
+        frequencies, phases = self._oscillators(network)
+        free = np.ones(len(phases))
+        return Coupled(network, phases, frequencies, free, float(self.horizon), oscillate=True)
+
+    def _later_disorder(self, network: Network) -> Tensor:
+        def mean(disorder: Tensor, plan: Plan) -> Tensor:
+            index, weights = (torch.from_numpy(a[1:]) for a in interpolation(plan, self.samples))
+            return (disorder[index] * weights.to(disorder)).sum(-1).abs().mean()
+
+        return self._system(network).measure(_disorder, mean, _COHERENT, _PERFECT)
+
+
+def _disorder(phases: Tensor) -> Tensor:
+    """1 − r as the mean of 2 sin²((θ − ψ)/2), which keeps its digits as r nears 1.
+
+    The mean phase ψ minimises that mean, so it needs no gradient.
+    """
+    fixed = phases.detach()
+    centre = torch.atan2(fixed.sin().sum(-1, keepdim=True), fixed.cos().sum(-1, keepdim=True))
+    return 2 * ((phases - centre) / 2).sin().square().mean(-1)
