@@ -1,15 +1,17 @@
 """Drawing a result folder's pictures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
-
-from gradnet_core import DesignSpace, Graph, Objective
-from gradnet_core._graph import Array
-from gradnet_platform._atomic import atomic
+from gradnet_core._design.space import DesignSpace
+from gradnet_core._graph import Array, Graph
+from gradnet_core._objective import Objective
+from gradnet_platform._pictures.convergence import convergence_figure
+from gradnet_platform._pictures.figures import objective_figure
+from gradnet_platform._pictures.overview import adjacency_figure, changes_figure, network_figure
+from gradnet_platform._pictures.progress import save_animation
+from gradnet_platform._pictures.scene import Curve, Scene
+from gradnet_platform._pictures.style import save
 
 
 def draw_pictures(
@@ -17,29 +19,44 @@ def draw_pictures(
     space: DesignSpace,
     objective: Objective,
     network: Graph,
-    curves: Sequence[Mapping[str, Sequence[float]]],
+    curves: Sequence[Curve],
     snapshots: Sequence[tuple[int, Array]] = (),
     bound: float | None = None,
     animation: bool = False,
     basic: bool = False,
     reference: Graph | None = None,
+    value: float | None = None,
 ) -> None:
-    """Write network.png and, unless `basic`, adjacency.png and convergence.png."""
-    figures = {
-        name: Figure() for name in ("network", "adjacency", "convergence")[: 1 if basic else 3]
+    """Write network.png, adjacency.png and convergence.png, and the others that apply.
+
+    Those are changes.png if there is a base, objective.png if the objective has a figure of its
+    own, and animation.gif on request. One that an earlier run left, and that no longer applies,
+    is removed.
+
+    Args:
+        network: The final network, on the nodes of `space`.
+        curves: For each restart, the best first: `step`, `value`, `best_value` and `loss`.
+        snapshots: The best restart's (step, weights on the edges of `space.graph`).
+        basic: Draw only network.png, small and quickly.
+        reference: The true network, for a reconstruction to be set beside.
+        value: The objective of `network`, which a finishing step may have taken past the curves.
+    """
+    scene = Scene(space, objective, network, curves, snapshots, bound, value, reference)
+    save(network_figure(scene, basic), folder / "network.png")
+    if basic:
+        return
+    save(adjacency_figure(scene), folder / "adjacency.png")
+    save(convergence_figure(scene), folder / "convergence.png")
+    optional = {
+        "changes.png": changes_figure(scene) if space.graph.weights.any() else None,
+        "objective.png": objective_figure(scene),
     }
-    n = len(network.nodes)
-    angles = np.linspace(0, 2 * np.pi, n, endpoint=False)
-    points = np.c_[np.cos(angles), np.sin(angles)]
-    axes = figures["network"].add_subplot()
-    axes.add_collection(LineCollection(list(points[network.edges.T[:5000]])))
-    axes.plot(*points.T, ".")
-    if not basic:
-        cells = np.histogram2d(*network.edges, bins=min(n, 300), weights=network.weights)[0]
-        figures["adjacency"].add_subplot().imshow(cells)
-        axes = figures["convergence"].add_subplot()
-        for curve in curves:
-            axes.plot(curve["step"], curve["value"])
-    for name, figure in figures.items():
-        with atomic(folder / f"{name}.png") as partial:
-            figure.savefig(partial)
+    for name, figure in optional.items():
+        if figure is None:
+            (folder / name).unlink(missing_ok=True)
+        else:
+            save(figure, folder / name)
+    if animation:
+        save_animation(scene, folder / "animation.gif")
+    else:
+        (folder / "animation.gif").unlink(missing_ok=True)

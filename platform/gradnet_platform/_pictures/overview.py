@@ -1,0 +1,73 @@
+"""The pictures that every objective gets: the network, its matrix, and what changed."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from gradnet_core._graph import Graph
+from gradnet_platform._pictures.diagram import Look, draw_diagram
+from gradnet_platform._pictures.matrix import block_size, draw_matrix
+from gradnet_platform._pictures.scene import Scene
+from gradnet_platform._pictures.style import colour_bar, counted, new_figure
+from gradnet_platform._pictures.weights import Scale, notable
+
+_MOST_NAMED, _MOST_NAMED_QUICKLY = 100, 20
+_MOST_UNUSED = 3000  # more unused candidates than this would veil the network
+_UNCHANGED = 1e-9  # of a weight: what rounding leaves of no change
+
+
+def network_figure(scene: Scene, basic: bool) -> Figure:
+    """The final network, over the candidates that it leaves unused."""
+    network, scale = scene.network, Scale.of(scene.network.weights)
+    shown = len(notable(network).weights)
+    note = f"{counted(len(network.nodes), 'node')} · {counted(shown, 'edge')}"
+    if faint := len(network.weights) - shown:
+        note += f", and {faint:,} of negligible weight"
+    unused = scene.outline
+    if unused and not shown < len(unused.weights) <= _MOST_UNUSED:
+        unused = None
+    span = np.ptp(scene.points, axis=0)
+    height = float(np.clip(0.7 + 7.5 * span[1] / span[0], 3.5, 6.4)) if span[0] else 6.4
+    figure = new_figure(8.8, height + 1.0, scene.title, note + " · unused in grey" * bool(unused))
+    look = Look(scale, unused, names=_MOST_NAMED_QUICKLY if basic else _MOST_NAMED)
+    draw_diagram(figure, (0.3, 0.15, 8.2, height), network, scene.points, look)
+    colour_bar(figure, 6.9, height + 0.56, scale.colours(), "weight")
+    if basic:
+        figure.set_dpi(80)
+    return figure
+
+
+def adjacency_figure(scene: Scene) -> Figure:
+    """The final network's matrix."""
+    network, scale = scene.network, Scale.of(scene.network.weights)
+    block = block_size(network)
+    note = "each row reads from the columns" if network.directed else "nodes in their given order"
+    if block > 1:
+        note = f"each cell is the strongest of {block:,} × {block:,} entries"
+    figure = new_figure(6.6, 6.9, "Adjacency matrix", note)
+    draw_matrix(figure, (1.15, 1.0, 5.0, 5.0), network, scale)
+    colour_bar(figure, 4.55, 6.46, scale.colours(), "weight")
+    return figure
+
+
+def changes_figure(scene: Scene) -> Figure:
+    """The network before and after, and the difference."""
+    before = scene.space.graph.weights
+    difference = scene.weights - before
+    change = scene.graph(np.where(np.abs(difference) > _UNCHANGED * np.abs(before), difference, 0))
+    figure = new_figure(12.6, 5.4, "What changed", _tally(notable(change)))
+    weights, changes = Scale.of(before, scene.weights), Scale.of(change.weights)
+    panels = [
+        ("before", scene.base, Look(weights)),
+        ("after", scene.network, Look(weights)),
+        ("change", change, Look(changes, scene.base, names=40)),
+    ]
+    for place, (title, graph, look) in enumerate(panels):
+        draw_diagram(figure, (0.2 + 4.1 * place, 0.55, 4.0, 3.8), graph, scene.points, look, title)
+    colour_bar(figure, 3.45, 0.27, weights.colours(), "weight")
+    colour_bar(figure, 9.6, 0.27, changes.colours(), "change in weight")
+    return figure
+
+
+def _tally(change: Graph) -> str:
+    raised = int(np.count_nonzero(change.weights > 0))
+    return f"{counted(raised, 'edge')} raised · {len(change.weights) - raised:,} lowered"
