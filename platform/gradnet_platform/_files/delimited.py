@@ -20,6 +20,7 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?\W*$', re.IGNORECASE)
 _DICTIONARY = re.compile(r"\s*(\(.*?\)|\S+)\s+(\(.*?\)|\S+)\s+\{(.*)\}\s*$")
 _DICTIONARY_ITEM = re.compile(r"""['"]([^'"]+)['"]: (?:np\.\w+\()?('[^']*'|"[^"]*"|[^,)]+)""")
 _GROUPED = re.compile(r"\t[^\t]*\t.*\d \d{3}\b")  # a weight such as 1 000
+_QUOTED = re.compile(r'(?<![^,;|\s])"(?:[^"]|"")*+"')
 _ONE_COLUMN = "\0"  # never in the text
 _SAMPLE_LINES = 60
 _MAX_LINE = 50 * MAX_COLUMNS
@@ -38,7 +39,7 @@ def split_text(
     sample = _sample(lines)
     if sample and all(line.endswith("}") and _DICTIONARY.match(line[:2000]) for line in sample):
         return replace(Table.of(source, _dictionary_rows(source, lines)), delimiter=" ")
-    delimiter = delimiter or _sniff(sample, source.suffix)
+    delimiter = delimiter or _delimiter_of_header(lines[0]) or _sniff(sample, source.suffix)
     if names_alone and delimiter == " " and not source.options.delimiter and _only_names(sample):
         delimiter = _ONE_COLUMN
     comments = _blank_comments(source, lines, delimiter)
@@ -76,12 +77,22 @@ def _regularity(sample: list[str], delimiter: str) -> tuple[float, int]:
     return (widths.total() + count) / (2 * len(rows)), width
 
 
+def _delimiter_of_header(line: str) -> str | None:
+    """The usual headers settle it, whatever the names below them hold."""
+    usual = re.match(r"(?i)(?:source([,;])target|(?:id|time)([,;])\w+)(?:[,;]\w+)*$", line)
+    return usual[1] or usual[2] if usual else None
+
+
 def _sniff(sample: list[str], suffix: str) -> str:
-    sample = [_TRAILING_COMMENT.sub("", line) if '"' not in line else line for line in sample]
+    # What stands in quotation marks says nothing about the delimiter.
+    sample = [
+        _TRAILING_COMMENT.sub("", line) for line in _QUOTED.sub("q", "\n".join(sample)).split("\n")
+    ]
     scores = {mark: _regularity(sample, mark)[0] for mark in "\t;|,"}
     best = max(scores, key=scores.__getitem__)
     spaced, width = _regularity(sample, " ")
-    if best == "," and scores[";"] >= 0.5 and _regularity(sample[-1:], ";")[0]:
+    cells = [cell for line in sample if ";" in line for cell in split_line(line, ";")]
+    if best == "," and scores[";"] >= 0.5 and all(is_number(c) for c in cells if "," in c):
         return ";"  # a title with a comma, above a table with decimal commas
     if scores[best] < 0.5 and (scores[best] == 0 or spaced > scores[best]):
         return _ONE_COLUMN if suffix in (".csv", ".tsv") and spaced < 0.75 else " "

@@ -103,10 +103,10 @@ def _without_counts(table: Table) -> Table:
 
 def _guess_header(table: Table) -> bool:
     first = table.row(0)
-    if table.width < 2 or len(table.cells) < 2 or all_numbers(first[:2]):
-        return False
     if not first[0]:
         return True  # above a data frame's index
+    if table.width < 2 or len(table.cells) < 2 or all_numbers(first[:2]):
+        return False
     recurs = any((table.cells[1:, :2] == cell).any() for cell in first[:2])
     if recurs and not set(words(first[2:])) & set(_WEIGHTS):
         return False
@@ -152,7 +152,7 @@ def _usual_ends(table: Table, options: GraphOptions) -> tuple[int, int]:
     worded, marked = _pair(header, _END_WORDS), _pair(header, _END_MARKS)
     if worded and not (marked and max(marked) < min(worded)):
         return worded
-    if marked and min(marked) > 1 and not worded:
+    if marked and not worded and min(marked) > (header[marked[0]] != "a"):  # x1, x2; time, a, b
         marked = None
     start = int(table.width > 2 and (table.header or ["?"])[0] == "")
     ends = marked or (start, start + 1)

@@ -5,13 +5,14 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from itertools import islice
 from typing import Any
 
 from gradnet_core._errors import listing, suggestion
 from gradnet_platform._files.archives import open_archive
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import Table, plain
+from gradnet_platform._files.table import SAMPLE, Table, plain
 
 _EXCEL_ROWS = 2**20
 _FORMULA = re.compile(rb"<(\w+:)?f[ >]")
@@ -47,11 +48,17 @@ def _choose(source: Source[FileOptions], sheets: list[Any], usual_names: tuple[s
         return sheet
     used = [s for s in sheets if s.sheet_state == "visible" and any(_text_rows(source, s))]
     named = [sheet for sheet in used if plain(sheet.title) in usual_names]
-    sheet = (named or used or sheets)[0]
+    sheet = (named or [s for s in used if _holds_table(source, s)] or used or sheets)[0]
     if len(used) > 1:
         others = listing(other.title for other in used if other is not sheet)
         source.note(f"Sheet {sheet.title!r} was read. Set `sheet` to read one of {others}.")
     return sheet
+
+
+def _holds_table(source: Source[FileOptions], sheet: Any) -> bool:
+    """Whether a sheet is more than a cover with a few lines of text."""
+    top = islice(_text_rows(source, sheet), SAMPLE)
+    return sum(sum(map(bool, cells)) > 1 for _, cells in top) > 1
 
 
 def _rows(source: Source[FileOptions], sheet: Any, values_only: bool = True) -> Iterator[Any]:

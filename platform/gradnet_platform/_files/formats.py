@@ -28,6 +28,7 @@ _REFUSED_TEXT = {
     r"(nodedef>|dl\s+n\s*=)": "a GDF or UCINET file",
 }
 _TEXT = {
+    r'\A"?\w+"?,': "table",  # first, as a name in a table may look like any of the marks below
     r"\A\s*%+\s*MatrixMarket": "mtx",
     r"\A\s*<(?s:.*)<(\w+:)?gexf\b|\A\s*<(\w+:)?gexf\b": "gexf",
     r"\A\s*<(\?xml|!--|!DOCTYPE|(\w+:)?graphml\b)": "graphml",

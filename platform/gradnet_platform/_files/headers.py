@@ -15,6 +15,7 @@ from gradnet_platform._files.table import SAMPLE, Table, plain
 Knows = Callable[[list[str]], bool]
 
 _TITLE_ROWS = 20
+_FULL_TITLE_ROWS = 5  # of these, how many may be as wide as the table
 
 
 def without_title(table: Table, knows: Knows) -> Table:
@@ -65,10 +66,15 @@ def _title_rows(table: Table, knows: Knows) -> int:
     top = [table.row(i) for i in range(min(_TITLE_ROWS, len(table.cells)))]
     filled = (table.cells[:SAMPLE] != "").sum(axis=1).tolist()
     usual = Counter(reversed(filled)).most_common(1)[0][0]
+    known = [knows(words(row)) for row in top]
+    rows_of_data = 0
     for i, row in enumerate(top):
-        if knows(words(row)) and filled[i] >= min(usual, 2) and not _is_prose(table, filled, i):
+        # A title may use a header's words: "Flows from A to B".
+        outranked = any(known[i + 1 : i + 2]) and filled[i] != usual <= filled[i + 1]
+        wide = filled[i] > 1 or (usual == 1 and (i == 0 or table.lines[i] > table.lines[i - 1] + 1))
+        if known[i] and wide and not outranked and not _is_prose(table, filled, i):
             return i
-        if filled[i] == usual and any(map(is_number, row)) and not _set_apart(table, i):
+        if (rows_of_data := rows_of_data + (filled[i] == usual)) > _FULL_TITLE_ROWS:
             break
     for i, row in enumerate(top[:-1]):
         lone = filled[i] == 1 and usual > 1 and not is_number("".join(row))

@@ -110,8 +110,7 @@ def _has_both_labels(table: Table, options: GraphOptions, headed: bool) -> bool:
     if not _numeric(body):
         return False
     side = table.cells[1:, 0].tolist()
-    cornered = not is_number(first[0]) and (first[0] or not is_number(side[0]) or body[0, 0])
-    if (cornered or (not first[-1] and body[-1, -1])) and set(_top_labels(table)) == set(side):
+    if set(_top_labels(table)) == set(side) and _may_be_labels(table, side):
         return table.width > 2
     if headed:
         return False
@@ -121,13 +120,28 @@ def _has_both_labels(table: Table, options: GraphOptions, headed: bool) -> bool:
     return worded and bool(not first[0] or options.layout or table.width > _WIDEST_EDGE_LIST)
 
 
+def _may_be_labels(table: Table, side: list[str]) -> bool:
+    """The first row and column of any symmetric matrix are equal, so numbers need more proof."""
+    if not all(map(is_number, side)):
+        return True
+    first, diagonal = table.row(0), table.cells.diagonal().tolist()
+    cornered = not is_number(first[0]) and diagonal[1] != first[0]
+    whole = all(map(str.isdigit, side)) and len(set(side)) == len(side)
+    serial = not first[0] and side in _serials(len(side)) and len(side) > _WIDEST_EDGE_LIST
+    return whole and bool(cornered or serial or (not first[-1] and diagonal[-1]))
+
+
+def _serials(count: int) -> list[list[str]]:
+    return [[str(i + base) for i in range(count)] for base in (0, 1)]
+
+
 def _has_top_labels(table: Table, options: GraphOptions) -> bool:
     if options.header is False or not _numeric(table.cells[1:]):
         return False
     if options.layout:
         return True
     first = table.row(0)
-    serial = first in ([str(i + base) for i in range(len(first))] for base in (0, 1))
+    serial = first in _serials(len(first))
     labels = options.header or serial or not any(map(is_number, first))
     return labels and (table.width > _WIDEST_EDGE_LIST or _zero_diagonal(table.cells[1:]))
 
@@ -142,7 +156,8 @@ def _has_side_labels(table: Table, forced: bool) -> bool:
 
 def _zero_diagonal(cells: Array) -> bool:
     zero = re.compile(r"[+-]?0*[.,]?0*([eE][+-]?\d+)?")
-    return len(cells) > 1 and all(map(zero.fullmatch, cells.diagonal().tolist()))
+    marks = cells.diagonal().tolist()
+    return len(marks) > 1 and all(mark.lower() in GAPS or zero.fullmatch(mark) for mark in marks)
 
 
 def _bare_is_matrix(table: Table) -> bool:
@@ -220,7 +235,8 @@ def _values(table: Table, start: int, order: list[int] | None = None) -> Array:
     ]
     values = table.numbers(range(start, start + n), blank=np.nan)[:, order]
     blank = np.isnan(values)
-    if blank.any():
+    short = table.delimiter == " " and not marks[-1]
+    if blank.any() or short:
         upper = np.triu(np.ones((n, n), bool), 1)
         if any(blank[half].all() and not blank.T[half].any() for half in (upper, upper.T)):
             table.source.note("One triangle of the matrix is blank, and mirrors the other.")
@@ -228,7 +244,7 @@ def _values(table: Table, start: int, order: list[int] | None = None) -> Array:
         if table.delimiter == " ":
             raise table.fault(
                 f"this row of the matrix has fewer than {n} numbers. Write 0 for no edge.",
-                int(blank.any(axis=1).argmax()),
+                int(blank.any(axis=1).argmax()) if blank.any() else n - 1,
             )
         table.source.note(f"{blank.sum():,} blank cell(s) of the matrix were read as no edge.")
     return np.where(blank, 0.0, values)

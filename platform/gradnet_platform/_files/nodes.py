@@ -47,12 +47,14 @@ def _from_table(table: Table) -> Graph:
 
     def knows(row: list[str]) -> bool:
         given = wanted is not None and not wanted.isdigit() and plain(wanted) in row
-        named = any(word in ID_WORDS for word in row[:3]) and not any(map(str.isdigit, row))
+        named = any(word in ID_WORDS for word in row[:3]) and not any(
+            word[:1].isdigit() for word in row
+        )
         return given or named or len(set(row) & set(AXIS_WORDS)) > 1
 
     table = with_header(without_title(table, knows), knows, _guess_header)
-    if table.header is None:
-        table = replace(table, header=_assumed_header(table))
+    header = table.header or _assumed_header(table)
+    table = replace(table, header=header)
     column = table.choose(wanted, "id") if wanted else _id_column(table)
     if column is None:
         table.source.note("No column names the nodes, so the rows are called 0, 1, 2, ….")
@@ -62,9 +64,9 @@ def _from_table(table: Table) -> Graph:
         names = table.names(column)
     data = table.attributes(skip=[column])
     # "Latitude (deg)" and "x [m]" are coordinates too.
-    axes = {name: plain(name) for name in data if plain(name) in AXIS_WORDS}
-    if len(set(axes.values())) == len(axes):
-        data = {axes.get(name, name): values for name, values in data.items()}
+    found = {axis: table.find([axis]) for axis in AXIS_WORDS}
+    axes = {header[column]: axis for axis, column in found.items() if column is not None}
+    data = {axes.get(name, name): values for name, values in data.items()}
     return Graph(names, node_data=data)
 
 

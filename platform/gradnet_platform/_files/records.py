@@ -1,5 +1,6 @@
 """From a file's edge records to a graph: direction, repeats and self-loops, for every format."""
 
+import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,6 +15,7 @@ from gradnet_platform._files.source import Source
 
 WEIGHT_NAMES = ("weight", "weights", "value")
 _ROUNDING = 1e-13  # a computed matrix, such as of correlations, is symmetric only to this
+_NAMES_COMPARED = 100_000
 _REDUCERS: dict[str, Any] = {"sum": np.add, "mean": np.add, "max": np.maximum, "min": np.minimum}
 
 
@@ -57,6 +59,7 @@ def assemble(records: Records, source: Source[GraphOptions]) -> Graph:
         raise source.fault(f"the weight of edge {name} is not a finite number. Correct it.")
     if records.matrix:
         graph = _undirected_if_symmetric(graph, source)
+    _note_lookalikes(graph.nodes, source)
     if zeros := int((graph.weights == 0).sum()):
         source.note(f"{zeros:,} edge(s) have weight 0: they are listed, but join nothing.")
     if negatives := int((graph.weights < 0).sum()):
@@ -108,6 +111,16 @@ def combine(graph: Graph, how: str) -> tuple[Graph, Array]:
     by_appearance = np.argsort(order[starts])
     merged = graph.select_edges(order[starts][by_appearance])
     return replace(merged, weights=weights[by_appearance]), counts[by_appearance]
+
+
+def _note_lookalikes(nodes: Sequence[Hashable], source: Source[GraphOptions]) -> None:
+    """Names are compared exactly, so `Bonn` and `bonn`, or `7` and `7.0`, are two nodes."""
+    seen: dict[str, str] = {}
+    for name in map(str, () if isinstance(nodes, range) else nodes[:_NAMES_COMPARED]):
+        key = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).removesuffix(".0")
+        if (other := seen.setdefault(key, name)) != name:
+            source.note(f"{other!r} and {name!r} look alike, but are different nodes.")
+            return
 
 
 def _merged(graph: Graph, source: Source[GraphOptions]) -> Graph:

@@ -94,7 +94,13 @@ class Table:
     def find(self, words: Iterable[str]) -> int | None:
         """The column called by the earliest of these plain words."""
         names = [plain(name) for name in self.header or []]
-        return next((names.index(word) for word in words if word in names), None)
+        if (word := next((word for word in words if word in names), None)) is None:
+            return None
+        if names.count(word) > 1:
+            raise self.source.fault(
+                f"two columns could be {word!r}. Rename one, or name it in full."
+            )
+        return names.index(word)
 
     def choose(self, name: str, option: str) -> int:
         """The column that an option names, or gives by its position from 1."""
@@ -150,7 +156,7 @@ class Table:
         """Floats with NaN for a gap if the column holds numbers, else text with None."""
         cells = self.cells[:, column]
         values = self._floats(cells)
-        unread = ~np.isfinite(values)
+        unread = np.isnan(values)
         if np.isin(np.strings.lower(cells[unread]), GAPS).all():
             return values
         if unread.all():
@@ -173,14 +179,16 @@ class Table:
 
     def _floats(self, cells: Array) -> Array:
         """The cells' values, with NaN for what is no number."""
-        mark = self.source.options.decimal if self.delimiter else "."
-        suspect = mark == "," or (mark is None and self.delimiter == ";")
+        mark: str | None = self.source.options.decimal
+        suspect = bool(self.delimiter) and (mark == "," or (not mark and self.delimiter == ";"))
         if not suspect and (values := plain_floats(cells)) is not None:
             return values
         texts = cells.ravel().tolist()
-        distinct = dict.fromkeys(texts)
-        mark = mark or evident_mark(distinct) or self._presumed_mark(distinct)
-        parsed = {text: parse(text, mark) for text in distinct}
+        distinct = list(dict.fromkeys(texts))
+        # A worksheet's own numbers have a point: only what was typed as text can have a comma.
+        typed = distinct if self.delimiter else [text for text in distinct if "," in text]
+        mark = mark or evident_mark(typed) or self._presumed_mark(typed)
+        parsed = {t: parse(t, mark if self.delimiter or "," in t else ".") for t in distinct}
         return np.array([parsed[text] for text in texts], np.float64).reshape(cells.shape)
 
     def _presumed_mark(self, texts: Iterable[str]) -> str:
@@ -188,7 +196,7 @@ class Table:
         open_cell = next((t for t in texts if re.search("[.,]", t) and parse(t, ".")), None)
         if open_cell is None:
             return "."
-        if mark := evident_mark(self.cells[:SAMPLE].ravel().tolist()):
+        if self.delimiter and (mark := evident_mark(self.cells[:SAMPLE].ravel().tolist())):
             return mark
         if "," not in open_cell and self.delimiter != ";":
             return "."

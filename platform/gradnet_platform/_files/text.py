@@ -27,6 +27,7 @@ _MARKS = {  # UTF-32 comes first: its little-endian mark begins with that of UTF
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 # Western text has few accents in a row, and no symbols inside its words.
 _NOT_WESTERN = re.compile(rb"[\xc0-\xff]{4}|[\x80-\xff]{6}|[A-Za-z][\xa1-\xac\xb3\xb9-\xbf][a-z]")
+_UTF8_LETTER = re.compile(rb"[\xc3\xc5][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 _CHUNK = 2**22
 
 
@@ -65,6 +66,8 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, s
     try:
         if note and (odd := _NOT_WESTERN.search(data)):
             raise UnicodeDecodeError(name, b"", odd.start(), odd.end(), "")
+        if note and _UTF8_LETTER.search(data):  # UTF-8 with a stray byte, which this points at
+            data.decode("utf-8")
         text = data.decode(name)
     except LookupError:
         raise fault(path, f"no encoding is called {name!r}. Try utf-8 or cp1252.") from None
@@ -132,7 +135,8 @@ def _tidy(text: str, path: Path) -> str:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        raise fault(path, "this is binary data in no format that is read here. Export it as CSV.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise fault(path, "a NUL byte shows that this is not text. Export it again as CSV.", line)
     if not text or text.isspace():
         raise _empty(path)
     return text
