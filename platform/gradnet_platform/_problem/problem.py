@@ -1,7 +1,7 @@
 """A validated problem, and loading one from a file, an example's name or a mapping."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -14,6 +14,9 @@ from gradnet_platform._problem.examples import find_problem
 from gradnet_platform._problem.model import ProblemKeys, map_files, plain
 from gradnet_platform._problem.sources import table_source
 from gradnet_platform._problem.user_loss import loss_files
+
+Place = str | Callable[[str], str]
+"""What set a key: an option's name, or a function from the key to its file and line."""
 
 _SHORT_FOR = {"objective": "name"}  # a mapping that one word may stand for; otherwise a file
 _ALTERNATIVES = [
@@ -47,19 +50,21 @@ class Problem:
         beside = loss_files(self.keys.objective) if "python" in self.keys.objective else []
         return list(dict.fromkeys([*map(Path, found), *beside]))
 
-    def changed(self, changes: Mapping[str, Any], place: str = "--set") -> "Problem":
+    def changed(self, changes: Mapping[str, Any], place: Place = "--set") -> "Problem":
         """The problem with these dotted keys set. Errors about them name `place`."""
         return _validated(_assigned(replace(self.document, values=self.stated()), changes, place))
 
 
 def load_problem(
-    source: str | PathLike[str] | Mapping[str, Any] | Problem,
+    source: str | PathLike[str] | Mapping[str, Any] | Document | Problem,
     changes: Mapping[str, Any] | None = None,
 ) -> Problem:
     """Validate a problem file, a bundled example or a mapping, with these dotted keys set."""
     if isinstance(source, Problem):
         return source.changed(changes or {})
-    if isinstance(source, Mapping):
+    if isinstance(source, Document):
+        document = replace(source, values=_without_paths(source.values))
+    elif isinstance(source, Mapping):
         document = Document(Path("problem"), _without_paths(source))
     else:
         document = read_document(find_problem(source))
@@ -86,7 +91,7 @@ def _without_paths(value: Any) -> Any:
     return str(value) if isinstance(value, PathLike) else value
 
 
-def _assigned(document: Document, changes: Mapping[str, Any], place: str) -> Document:
+def _assigned(document: Document, changes: Mapping[str, Any], place: Place) -> Document:
     values = copy.deepcopy(document.values)
     for key, value in changes.items():
         *parents, last = key.split(".")
@@ -102,8 +107,10 @@ def _assigned(document: Document, changes: Mapping[str, Any], place: str) -> Doc
         for other in (other for pair in _ALTERNATIVES if key in pair for other in pair):
             section.pop(other.rpartition(".")[2], None)
         section[last] = _without_paths(value)
-    places = {**document.places, **dict.fromkeys(changes, f"{document.path} with {place}")}
-    return Document(document.path, values, places)
+    places = {
+        key: place(key) if callable(place) else f"{document.path} with {place}" for key in changes
+    }
+    return Document(document.path, values, {**document.places, **places})
 
 
 def _validated(document: Document) -> Problem:
