@@ -16,6 +16,7 @@ from gradnet_platform._pictures.style import INK, Box, panel
 from gradnet_platform._pictures.weights import Scale, notable
 
 _MOST_DOTS = 3000
+_MOST_PADDED = 100  # so few nodes are large, and may have names beside them
 _MOST_INSIDE = 12  # so few nodes are large enough to hold a short name
 _POINTS_PER_INCH = 72
 _NAME_SIZE = 7.0
@@ -52,12 +53,12 @@ def draw_diagram(
     size = np.array(box[2:]) * _POINTS_PER_INCH
     axes.set(xlim=(0, size[0]), ylim=(0, size[1]), autoscale_on=False)
     axes.set_axis_off()
-    points = _fitted(points, size, margin=26 if n <= look.names else 10)
+    points = _fitted(points, size, margin=22 if n <= _MOST_PADDED else 10)
     shown = notable(graph)
     room = np.sqrt(size.prod() / max(n, len(shown.weights) / 3))  # the side of one node's share
     if look.backdrop:
         draw_edges(axes, look.backdrop, points, None, 0)
-    widest = np.clip(room / 11, 0.9, 4.5) if look.dots else 0.5 * room
+    widest = np.clip(room / 11, 0.9, 4.5) if look.dots else 0.3 * room
     if look.backdrop and len(shown.weights) < n / 10:
         widest = max(widest, 2.5)  # a few changes must stand out in a large network
     draw_edges(axes, shown, points, look.scale or Scale.of(graph.weights), float(widest))
@@ -75,7 +76,7 @@ def _draw_nodes(axes: Axes, graph: Graph, points: Array, look: Look, room: float
     n, marked = len(points), list(look.marked)
     strength = np.bincount(graph.edges.ravel(), np.tile(np.abs(graph.weights), 2), n)
     inside = n <= min(look.names, _MOST_INSIDE) and all(len(str(v)) <= 2 for v in graph.nodes)
-    radii = np.full(n, 13.0 if inside else np.clip(room / 8, 0.8, 6.5))
+    radii = np.full(n, 13.0 if inside else np.clip(room / 8.5, 0.8, 6.0))
     if look.colours is None and not inside:
         radii *= 0.3 + 0.75 * np.sqrt(strength / (strength.max() or 1)) * min(1, 30 / n + 0.6)
     radii[marked] = np.maximum(1.5 * radii[marked], 5) if not inside else radii[marked]

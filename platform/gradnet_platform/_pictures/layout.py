@@ -19,7 +19,8 @@ _STRESS_ROUNDS = 120
 _PIVOT_VISITS = 2e7  # nodes and edges that all the searches from pivots may visit
 _EDGES_PER_NODE = 5  # of a denser network only the strongest edges shape the layout
 _ARRANGED_COMPONENTS = 40  # smaller components are drawn as rings
-_FILL_ROUNDS = 20
+_FILL_ROUNDS = _PARTING_ROUNDS = 20
+_CLEARANCE = 0.5  # of the shortest edge
 _LANDSCAPE = 1.45  # a round layout is widened to this shape, which leaves room for names
 
 
@@ -94,7 +95,9 @@ def _packed(links: sp.csr_array) -> Array:
 
 def _shelves(boxes: Array) -> Array:
     """The centres of these boxes, set in rows that fill a landscape page."""
-    width = max(np.sqrt(2.2 * boxes.prod(1).sum()), boxes[:, 0].max())
+    areas = boxes.prod(1)
+    giant = areas[0] > 0.75 * areas.sum()  # it has a row to itself, with the crumbs beneath
+    width = max(0 if giant else np.sqrt(2.2 * areas.sum()), boxes[:, 0].max())
     right = boxes[:, 0].cumsum()
     centres, first, top = np.empty_like(boxes), 0, 0.0
     while first < len(boxes):
@@ -113,7 +116,7 @@ def _connected(links: sp.csr_array) -> Array:
         return _ring(np.arange(n), 2 * np.pi / n)
     if n > _STRESS_NODES:
         hops = _hops_from_pivots(links, int(np.clip(_PIVOT_VISITS / (n + links.nnz), 6, 50)))
-        return _spread(_scaled(hops), 0.3)
+        return _gathered(_spread(_scaled(hops), 0.3))
     # Longer edges between hubs open up the cliques, which would otherwise be knots.
     degree = np.diff(links.indptr)
     lengths = links.tocoo()
@@ -125,6 +128,16 @@ def _connected(links: sp.csr_array) -> Array:
 def _spread(points: Array, by: float) -> Array:
     """Nodes with the same neighbours land on one spot, and must be parted."""
     return np.asarray(points + by * np.random.default_rng(0).normal(size=points.shape))
+
+
+def _gathered(points: Array) -> Array:
+    """Pull in the few far tendrils that would shrink all the rest to a dot."""
+    points = points - np.median(points, axis=0)
+    radii = np.hypot(*points.T)
+    rim = 1.1 * np.quantile(radii, 0.99)
+    far = radii > rim
+    points[far] *= (rim * (1 + 0.2 * np.tanh(5 * (radii[far] / rim - 1))) / radii[far])[:, None]
+    return points
 
 
 def _hops_from_pivots(links: sp.csr_array, count: int) -> Array:
@@ -168,6 +181,15 @@ def _relaxed(points: Array, hops: Array) -> Array:
     for _ in range(_STRESS_ROUNDS):
         push = pull / np.maximum(cdist(points, points), 1e-9)
         points = inverse @ (push.sum(1, keepdims=True) * points - push @ points)
+    points = _parted(points, _CLEARANCE * hops[hops > 0].min())
     points = points @ np.linalg.eigh(points.T @ points)[1][:, ::-1]
     width, height = np.ptp(points, axis=0)
     return np.asarray(points * (np.clip(_LANDSCAPE * height / width, 1, _LANDSCAPE), 1))
+
+
+def _parted(points: Array, clearance: float) -> Array:
+    """Push apart the nodes that are closer than this, as two hubs with the same neighbours are."""
+    for _ in range(_PARTING_ROUNDS):
+        push = (clearance / np.maximum(cdist(points, points), 0.1 * clearance) - 1).clip(min=0)
+        points = points + 0.3 * (push.sum(1, keepdims=True) * points - push @ points)
+    return points

@@ -12,7 +12,7 @@ from gradnet_platform._pictures.weights import Scale
 _MOST_CELLS = 200
 _MOST_NAMED = 40
 _MOST_NUMBERED = 8
-_BLANK_BELOW = 0.03  # of the scale's prominence, so about a thousandth of the largest weight
+_BLANK_BELOW = 5e-4  # of the largest weight
 
 
 def block_size(graph: Graph) -> int:
@@ -38,7 +38,7 @@ def draw_matrix(figure: Figure, box: Box, graph: Graph, scale: Scale, title: str
     """Draw the heat map in a square box. A row holds what its node reads."""
     axes, values, n = panel(figure, box, title), cells(graph), len(graph.nodes)
     image = scale.colours().to_rgba(values)
-    image[..., 3] = (scale.share(values) / _BLANK_BELOW - 1).clip(0, 1)
+    image[..., 3] = (np.abs(values) / scale.largest / _BLANK_BELOW - 1).clip(0, 1)
     end = len(values) * block_size(graph) - 0.5
     axes.imshow(image, interpolation="nearest", extent=(-0.5, end, end, -0.5))
     axes.spines[:].set_color(FAINT)
@@ -62,7 +62,7 @@ def _name_rows(axes: Axes, graph: Graph, box: Box) -> None:
     axes.set(xticks=[], yticks=[])
     n, size = len(graph.nodes), min(9.0, 55 * box[2] / len(graph.nodes))
     names = [lettering(node, 12) for node in graph.nodes]
-    turn = 90 * any(len(words) > 2 for words, _ in names)
+    turn = 90 * any(0.7 * size * len(words) > 72 * box[2] / n for words, _ in names)
     gap = 0.06 * n / box[2]
     for place, (words, font) in enumerate(names):
         style = {"size": size, "color": MUTED, **font}

@@ -58,7 +58,9 @@ class Scene:
 
     @cached_property
     def points(self) -> Array:
-        """Where the nodes stand, the same in every picture."""
+        """Where the nodes stand, the same in every picture. A connected base is the familiar shape."""
+        if len(self.base.weights) and not self.base.components().any():
+            return positions(self.base)
         if self.outline:
             return positions(self.outline)
         return positions(self.graph(np.abs(self.weights) + np.abs(self.space.graph.weights)))
@@ -77,4 +79,4 @@ class Scene:
             if self.curves
             else {}
         )
-        return f"step {step:,}" + ("" if values.get(step) is None else f": {values[step]:.4g}")
+        return f"step {step:,}" + ("" if values.get(step) is None else f": {values[step]:.6g}")

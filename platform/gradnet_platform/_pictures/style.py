@@ -24,6 +24,7 @@ CATEGORIES = (BLUE, ORANGE, "#3a9a5b", "#b5407a", "#6f58a8", "#d1b024", "#3fb8b0
 _POSITIVE = ["#cfe8e4", "#7cc6c3", "#2f97b5", "#1f5fa0", "#1a2468"]
 _NEGATIVE = ["#fbe3c8", "#f6b571", "#e97f33", "#c4441c", "#7f1710"]
 POSITIVE = LinearSegmentedColormap.from_list("positive", _POSITIVE)
+GREYS = LinearSegmentedColormap.from_list("greys", ["#d3d8de", "#8892a0", INK])
 SIGNED = LinearSegmentedColormap.from_list("signed", [*_NEGATIVE[::-1], *_POSITIVE], 512)
 
 Box = tuple[float, float, float, float]
@@ -74,8 +75,10 @@ def colour_bar(
     axes.imshow(colours.to_rgba(np.linspace(low, high, 128)[None]), aspect="auto")
     axes.set_axis_off()
     write(figure, left + 0.8, bottom + 0.14, name, size=8, color=MUTED, ha="center")
-    for x, end, side in ((left, low, "left"), (left + 1.6, high, "right")):
-        write(figure, x, bottom - 0.15, number(end), size=8, color=MUTED, ha=side)
+    open_ended = bool(colours.norm.clip)
+    ends = ("≤ " * (open_ended and bool(low)) + number(low), "≥ " * open_ended + number(high))
+    for x, end, side in zip((left, left + 1.6), ends, ("left", "right"), strict=True):
+        write(figure, x, bottom - 0.15, end, size=8, color=MUTED, ha=side)
 
 
 def number(value: float, digits: int = 3) -> str:

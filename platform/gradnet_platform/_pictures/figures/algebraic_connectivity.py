@@ -9,7 +9,16 @@ from gradnet_core._design.space import DesignSpace
 from gradnet_core._graph import Array
 from gradnet_platform._pictures.diagram import Look, draw_diagram
 from gradnet_platform._pictures.scene import Scene
-from gradnet_platform._pictures.style import BLUE, INK, ORANGE, chart, colour_bar, new_figure, panel
+from gradnet_platform._pictures.style import (
+    BLUE,
+    INK,
+    ORANGE,
+    chart,
+    colour_bar,
+    new_figure,
+    panel,
+    write,
+)
 from gradnet_platform._pictures.weights import Scale
 
 _MOST_MARKERS = 40
@@ -22,7 +31,8 @@ def figure(scene: Scene) -> Figure | None:
     sides, scale = [len(table) + 1 for table in tables], Scale.of(scene.weights)
     drawn = new_figure(12.0, 4.8, scene.title, f"a {sides[0]:,} × {sides[1]:,} lattice")
     look = Look(scale, dots=False)
-    draw_diagram(drawn, (0.2, 0.5, 3.4, 3.3), scene.network, scene.points, look, "all edges")
+    draw_diagram(drawn, (0.2, 0.48, 3.4, 3.34), scene.network, scene.points, look)
+    write(drawn, 1.9, 3.78, "all edges", size=10, ha="center")
     axes = panel(drawn, (3.9, 0.62, 3.06, 3.06), "horizontal edges")
     image = scale.colours().to_rgba(tables[0].T, bytes=True)
     axes.imshow(image, origin="lower", aspect="auto", interpolation="nearest")

@@ -11,6 +11,7 @@ from gradnet_platform._pictures.diagram import Look
 from gradnet_platform._pictures.progress import snapshots_figure
 from gradnet_platform._pictures.scene import Scene
 from gradnet_platform._pictures.style import colour_bar
+from gradnet_platform._pictures.weights import Scale
 
 
 def figure(scene: Scene) -> Figure:
@@ -19,7 +20,7 @@ def figure(scene: Scene) -> Figure:
     mean = frequencies.mean()
     reach = abs(frequencies - mean).max() or 1.0
     colours = ScalarMappable(Normalize(mean - reach, mean + reach), "coolwarm")
-    look = Look(colours=colours.to_rgba(frequencies))
+    look = Look(Scale.of(scene.weights, grey=True), colours=colours.to_rgba(frequencies))
     drawn = snapshots_figure(
         scene, look, "blue is slower than the mean, red faster", rearrange=True
     )

@@ -21,7 +21,7 @@ def figure(scene: Scene) -> Figure:
     attribute, camps, labels = _camps(graph) or ("component", [], _by_size(parts))
     leaders = {str(name) for name in cast(SocialTension, scene.objective).fixed}
     look = Look(
-        Scale.of(graph.weights, scene.weights),
+        Scale.of(graph.weights, scene.weights, grey=True),
         colours=np.array([*CATEGORIES, MUTED])[labels.clip(max=len(CATEGORIES))],
         marked=[i for i, node in enumerate(graph.nodes) if str(node) in leaders],
         names=40,
