@@ -36,7 +36,7 @@ def stiffness(network: Network) -> float:
 
 
 def each_sample(function: Callable[[Network], Tensor], network: Network) -> Tensor:
-    """A number for each network of a batch. Each takes its own steps, whatever the others are."""
+    """A result for each network of a batch. Each takes its own steps, whatever the others are."""
     if network.weights.ndim == 1:
         return function(network)
     return torch.stack([each_sample(function, network.with_weights(w)) for w in network.weights])
@@ -66,7 +66,7 @@ class Coupled:
         """`summarise(observations, plan)`, on steps that are short enough. Float64 on a CPU.
 
         `observe` turns states, one row a step, into what is kept of them. The first plan serves if
-        no observation is larger than `tame`. Otherwise the steps are halved until the summary
+        no observation is larger than `tame`. Otherwise the steps are halved until the summary's mean
         agrees with that of steps twice as long. Differences below `floor` do not count.
         """
         reach = rounded_up(stiffness(self.network) * self.horizon)
@@ -77,7 +77,7 @@ class Coupled:
             plan = make_plan(self.horizon, reach, turning, scale)
             seen = self.follow(plan, observe)
             found = summarise(seen, plan)
-            return found, found.item(), seen.detach().abs().max().item() <= tame
+            return found, found.detach().mean().item(), seen.detach().abs().max().item() <= tame
 
         found, number, trusted = run(1.0)
         if trusted:

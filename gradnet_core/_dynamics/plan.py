@@ -15,9 +15,11 @@ import numpy as np
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 
+_FIRST = 0.6  # the first step × stiffness
 _GROWTH = 0.25  # a step's share of the time so far: a mode is down to e⁻¹⁰ before RKC takes it on
 _LONGEST = 1 / 12  # of the horizon
 _CLASSICAL_LIMIT = 2.5  # on step × stiffness; the method itself is stable up to 2.78
+_WORTH_CHEBYSHEV = 8  # below this, several classical steps cost little more, and err far less
 _DAMPING = 2.0  # far above RKC's usual 2/13, for a wider region of stability on directed networks
 _MOST_STAGES = 400_000
 _CLASSICAL = np.array(
@@ -75,7 +77,9 @@ def make_plan(horizon: float, stiffness: float, turning: float, scale: float) ->
         )
     marks = [0.0]
     while marks[-1] < 1:
-        step = min(max(1 / max(stiffness, 1), _GROWTH * marks[-1]), longest)
+        step = min(max(_FIRST / max(stiffness, 1), _GROWTH * marks[-1]), longest)
+        if _CLASSICAL_LIMIT < step * stiffness < _WORTH_CHEBYSHEV:
+            step = _CLASSICAL_LIMIT / stiffness
         marks.append(marks[-1] + scale * step)
     times = np.array(marks) / marks[-1]
     steps = [

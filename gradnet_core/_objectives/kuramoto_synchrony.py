@@ -1,5 +1,6 @@
 """The network on which Kuramoto oscillators keep closest in step."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -20,6 +21,8 @@ from gradnet_core._objective import Evaluation, Objective
 from gradnet_core._validation import Positive, Whole
 
 _COHERENT = 0.05  # with 1 − r below this all along, the motion has no sudden turns to miss
+_STRESS = 1.5  # in the first stage, a sample at time t counts as t to minus this power
+_EARLY_EVALUATIONS = 60
 _PERFECT = 1e-20  # a 1 − r below this is perfect synchrony, whose logarithm must stay finite
 
 
@@ -37,6 +40,8 @@ class KuramotoSynchrony(Objective):
     maximize = True
     batched = True
     scale_free = True
+    stages = 2
+    _early_evaluations = 0
 
     frequencies: Any = "omega"
     horizon: Positive = 5.0
@@ -63,16 +68,33 @@ class KuramotoSynchrony(Objective):
         times = np.linspace(0, self.horizon, self.samples)
         phases = torch.from_numpy(accurate_states(self._system(network), times))
         value = (1 - _disorder(phases).mean()).to(network.weights)
-        return with_gradient(value, network, lambda: self.evaluate(network, 0).value)
+        return with_gradient(value, network, lambda: self.evaluate(network, 1).value)
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
+        """Stage 0 stresses early times. Later, an oscillator that has slipped past the others
+        comes round to meet them again, and descent would learn to speed it on its way."""
         # No network changes the first sample, and it could drown the others in the logarithm.
         later = each_sample(self._later_disorder, network)
         first = 0.0
         if self.phases is not None:
             first = float(_disorder(torch.from_numpy(self._oscillators(network)[1])))
-        value = 1 - (first + (self.samples - 1) * later) / self.samples
-        return Evaluation((later + _PERFECT).log().to(network.weights), value)
+        value = 1 - (first + later.sum(-1)) / self.samples
+        if stage:
+            return Evaluation((later.mean(-1) + _PERFECT).log().to(network.weights), value)
+        stress = torch.arange(1, self.samples).to(later) ** -_STRESS
+        loss = (later @ stress / stress.sum() + _PERFECT).log().to(network.weights)
+        self._early_evaluations += 1
+        settled = self._early_evaluations > _EARLY_EVALUATIONS or bool(later.max() < _COHERENT)
+        return Evaluation(loss, value, settled=settled)
+
+    def start(self, space: DesignSpace) -> None:
+        self._early_evaluations = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"early_evaluations": self._early_evaluations}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._early_evaluations = state["early_evaluations"]
 
     def metrics(self, network: Network) -> dict[str, float]:
         return structure(network.to_graph(), self._oscillators(network)[0])
@@ -92,11 +114,13 @@ class KuramotoSynchrony(Objective):
         return Coupled(network, phases, frequencies, free, float(self.horizon), oscillate=True)
 
     def _later_disorder(self, network: Network) -> Tensor:
-        def mean(disorder: Tensor, plan: Plan) -> Tensor:
-            index, weights = (torch.from_numpy(a[1:]) for a in interpolation(plan, self.samples))
-            return (disorder[index] * weights.to(disorder)).sum(-1).abs().mean()
+        """1 − r at each sample after the first."""
 
-        return self._system(network).measure(_disorder, mean, _COHERENT, _PERFECT)
+        def sampled(disorder: Tensor, plan: Plan) -> Tensor:
+            index, weights = (torch.from_numpy(a[1:]) for a in interpolation(plan, self.samples))
+            return (disorder[index] * weights.to(disorder)).sum(-1).abs()
+
+        return self._system(network).measure(_disorder, sampled, _COHERENT, _PERFECT)
 
 
 def _disorder(phases: Tensor) -> Tensor:

@@ -1,0 +1,162 @@
+"""Synchrony, the karate club and reconstruction beside `gradnet` 0.5.0, and a large sparse network."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import torch
+from torch import Tensor
+
+import gradnet_core as gn
+from benchmarks.measure import Measured, Row, measure, speedup
+from benchmarks.oscillators import Experiment, simulate
+from gradnet_core._graph import Array
+
+PEER = "gradnet 0.5.0"
+WORK = {
+    "kuramoto": "Kuramoto synchrony, N = 100",
+    "karate-club": "karate club",
+    "reconstruction": "reconstruction, N = 50",
+}
+OMEGA = np.linspace(0, 1, 100)
+
+
+def quality(example: str, matrix: Array) -> str:
+    """A network's score, by SciPy and NetworkX, whoever found it."""
+    if example == "kuramoto":
+        phases = simulate(matrix, OMEGA, np.zeros(100), np.linspace(0, 5, 150))
+        used = np.count_nonzero(matrix > 1e-3 * matrix.max()) / (100 * 99)
+        return f"mean r {np.abs(np.exp(1j * phases).mean(1)).mean():.7f}, {used:.1%} of pairs"
+    if example == "reconstruction":
+        return "{} wrong pairs, weights within {:.1g}".format(*Experiment.run().faults(matrix))
+    ties = nx.from_numpy_array(matrix > 0.01 * matrix.max())  # the peer leaves no exact zeros
+    side, clubs = nx.node_connected_component(ties, 0), nx.karate_club_graph().nodes("club")
+    misplaced = sum((node in side) != (club == "Mr. Hi") for node, club in clubs)
+    return f"components: {nx.number_connected_components(ties)}, misplaced: {misplaced}"
+
+
+def ours(example: str) -> dict[str, Any]:
+    """A bundled example with its default settings."""
+    from gradnet_core._training.optimize import solve
+    from gradnet_platform._problem.problem import load_problem
+    from gradnet_platform._problem.task import build_task
+
+    task = build_task(load_problem(example))
+    result = solve(task.space, task.objective, task.train, task.smoothing)
+    score = quality(example, result.network.to_numpy())
+    return {"seconds": result.seconds, "steps": result.steps, "quality": score}
+
+
+def peer(example: str, steps: int, together: bool = False) -> dict[str, Any]:
+    """The peer with Adam and its default solver. `together` predicts all intervals as one batch."""
+    from gradnet import fit
+
+    setups = {"kuramoto": _peer_synchrony, "karate-club": _peer_tension}
+    model, loss, lr = setups[example]() if example in setups else _peer_reconstruction(together)
+    torch.optim.Adam([torch.zeros(1)])  # its first use imports for seconds
+    began = time.perf_counter()
+    options = {"optim_kwargs": {"lr": lr}, "device": "cpu", "seed": 0, "verbose": False}
+    fit(gn=model, loss_fn=loss, num_updates=steps, **options)
+    seconds = time.perf_counter() - began
+    score = quality(example, model().detach().double().numpy())
+    return {"seconds": seconds, "steps": steps, "quality": score}
+
+
+def sparse(nodes: int, steps: int) -> dict[str, Any]:
+    """Synchrony with ten candidates at each node."""
+    space = gn.DesignSpace(nx.random_regular_graph(10, nodes, seed=0), budget=gn.Budget(per_node=2))
+    goal = gn.objective("kuramoto_synchrony", frequencies=np.random.default_rng(0).random(nodes))
+    result = gn.optimize(space, goal, {"steps": steps})
+    score = f"mean r {result.initial_value:.5f} to {result.value:.5f}"
+    return {"seconds": result.seconds, "steps": result.steps, "quality": score}
+
+
+def rows(quick: bool) -> Iterator[Row]:
+    """With `quick`, the peer's slow reconstruction takes three steps, for its time a step."""
+    contests = {
+        "kuramoto": {PEER: (500,)},
+        "karate-club": {PEER: (250,)},
+        "reconstruction": {
+            f"{PEER}, told the budget": (3 if quick else 300,),
+            f"{PEER}, told the budget, intervals in one batch": (300, True),
+        },
+    }
+    for example, rivals in contests.items():
+        mine = measure(ours, example)
+        if mine:
+            yield mine.row(WORK[example], "ours", mine.found["quality"])
+        for who, settings in rivals.items():
+            if theirs := measure(peer, example, *settings):
+                cut_short = quick and settings == (3,)
+                score = "stopped after 3 steps" if cut_short else theirs.found["quality"]
+                versus = _versus(mine, theirs, cut_short) if mine else ""
+                yield theirs.row(WORK[example], who, score, versus)
+    if large := measure(sparse, 10_000, 20 if quick else 1000):
+        yield large.row("Kuramoto synchrony, sparse, N = 10,000", "ours", large.found["quality"])
+
+
+def _versus(mine: Measured, theirs: Measured, cut_short: bool) -> str:
+    a_step = speedup(*(run.seconds / run.found["steps"] for run in (theirs, mine)), "ours a step")
+    return a_step if cut_short else f"{speedup(theirs.seconds, mine.seconds, 'ours')}; {a_step}"
+
+
+Setup = tuple[Any, Callable[[Any], Tensor], float]
+
+
+def _oscillators(omega: Array) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+    drive = torch.tensor(omega, dtype=torch.float32)
+
+    def rate(t: Tensor, x: Tensor, matrix: Tensor) -> Tensor:
+        sines, cosines = x.sin(), x.cos()
+        return drive + cosines * (sines @ matrix) - sines * (cosines @ matrix)
+
+    return rate
+
+
+def _peer_synchrony() -> Setup:
+    from gradnet import GradNet, integrate_ode
+
+    rate, times = _oscillators(OMEGA), torch.linspace(0, 5, 150)
+
+    def loss(model: Any) -> Tensor:
+        phases = integrate_ode(model, rate, torch.zeros(100), times)[1]
+        return 1 - torch.exp(1j * phases).mean(1).abs().mean()
+
+    return GradNet(100, budget=200, rand_init_weights=False), loss, 1.0
+
+
+def _peer_tension() -> Setup:
+    from gradnet import GradNet, integrate_ode
+
+    base = nx.to_numpy_array(nx.karate_club_graph())
+    start = torch.tensor([1.0, *[0.0] * 32, -1.0])
+    free = 1 - start.abs()
+
+    def rate(t: Tensor, x: Tensor, matrix: Tensor) -> Tensor:
+        return free * (matrix @ x - matrix.sum(1) * x)
+
+    def loss(model: Any) -> Tensor:
+        matrix = model()
+        end = integrate_ode(matrix, rate, start, torch.linspace(0, 10, 50))[1][-1]
+        return (matrix * (end[:, None] - end).square()).sum() / matrix.sum()
+
+    rules = {"delta_sign": "nonpositive", "final_sign": "nonnegative", "strict_budget": False}
+    model = GradNet(34, 100, (base > 0) * 1.0, base, rand_init_weights=1e-4, **rules)
+    return model, loss, 0.008
+
+
+def _peer_reconstruction(together: bool) -> Setup:
+    from gradnet import GradNet, integrate_ode
+
+    made = Experiment.run()
+    rate, phases = _oscillators(made.omega), torch.tensor(made.phases, dtype=torch.float32)
+    interval = torch.tensor(made.times[:2], dtype=torch.float32)
+
+    def loss(model: Any) -> Tensor:
+        matrix, starts = model(), [phases[:-1]] if together else phases[:-1]
+        ends = [integrate_ode(matrix, rate, start, interval)[1][-1] for start in starts]
+        return (torch.vstack(ends) - phases[1:]).square().sum()
+
+    return GradNet(50, budget=made.truth.sum(), rand_init_weights=False), loss, 0.1
