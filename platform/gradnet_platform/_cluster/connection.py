@@ -67,7 +67,7 @@ def connected(address: str | None) -> Iterator[Nodes]:
         yield cluster_nodes()
         return
     with ExitStack() as stack:
-        stack.enter_context(_environment(_QUIET))
+        stack.enter_context(environment(_QUIET))
         if address is None:
             _start_embedded(stack)
         else:
@@ -83,9 +83,9 @@ def _start_embedded(stack: ExitStack) -> None:
     ray_constants.ENABLE_RAY_CLUSTER = False
     home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gradnet-ray-")))
     # Ray turns token authentication on in the environment, and would keep the token under HOME.
-    stack.enter_context(_environment({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _token()}))
+    stack.enter_context(environment({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _token()}))
     cpus, gpus = local_nodes().shapes[0]
-    with _environment(private_environment(home)):
+    with environment(private_environment(home)):
         _init(stack, "local", num_cpus=cpus, num_gpus=gpus, include_dashboard=False)
 
 
@@ -134,7 +134,7 @@ def _init(stack: ExitStack, address: str, **options: object) -> None:
 
 
 @contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
+def environment(values: Mapping[str, str]) -> Iterator[None]:
     before = {name: os.environ.get(name) for name in values}
     os.environ.update(values)
     try:

@@ -70,16 +70,14 @@ def build_task(problem: Problem) -> Task:
         }
         space = build_space(keys, next((data.nodes for data in series.values()), None), notes)
 
-        from gradnet_core._training.optimize import as_objective, check_optimizer
+        from gradnet_core._training.optimize import as_objective
 
         if "python" in given:
             objective = as_objective(UserLoss(given))
         else:
             objective = gradnet_core.objective(given.pop("name"), **{**given, **series})
         objective.check(space)
-        stated = {key: value for key, value in keys.train.given().items() if key != "start"}
-        train, smoothing = resolve(objective.defaults(space), stated, keys.smoothing.given())
-        check_optimizer(train)
+        train, smoothing = settings(problem, objective, space)
         reference = keys.output.reference and load_graph(
             keys.output.reference, "output.reference", keys.network.directed, notes
         )
@@ -93,6 +91,19 @@ def build_task(problem: Problem) -> Task:
             reference,
             notes,
         )
+
+
+def settings(
+    problem: Problem, objective: "Objective", space: DesignSpace
+) -> tuple[Training, Smoothing]:
+    """The problem's settings over the objective's defaults, checked."""
+    from gradnet_core._training.optimize import check_optimizer
+
+    keys = problem.keys
+    stated = {key: value for key, value in keys.train.given().items() if key != "start"}
+    train, smoothing = resolve(objective.defaults(space), stated, keys.smoothing.given())
+    check_optimizer(train)
+    return train, smoothing
 
 
 def filled(problem: Problem, task: Task) -> dict[str, Any]:

@@ -85,7 +85,7 @@ def run_problem(
         for note in [*task.notes, *_ignored_keys(problem, task)]:
             display.note(note)
         with problem.document.blamed():
-            _try_loss(task)
+            try_loss(task)
         with ExitStack() as cluster:
             plan = _plan(problem, task, cluster_address(address), cluster)
             stack.enter_context(folder.locked(out))
@@ -142,7 +142,7 @@ def _ignored_keys(problem: Problem, task: Task) -> list[str]:
     ]
 
 
-def _try_loss(task: Task) -> None:
+def try_loss(task: Task) -> None:
     """Refuse a user's loss that is no scalar or has no gradient. Other faults are a restart's."""
     from gradnet_core._function import FunctionObjective
     from gradnet_core._training.descent import make_batch
