@@ -100,11 +100,15 @@ class Team:
         yield [actor.load.remote(task) for actor in self._actors]
         if self.size > 1:
             (place,) = yield [self._actors[0].host_group.remote()]
-            # NCCL refuses two ranks on one GPU.
-            nccl = plan.gpus == 1 and all(device == "cuda" for device, _ in described)
+            nccl = uses_nccl(plan.gpus, described)
             yield [
                 actor.join_group.remote(place, rank, self.size, nccl)
                 for rank, actor in enumerate(self._actors)
             ]
         self.ready = True
         yield []
+
+
+def uses_nccl(gpus: float, described: list[tuple[str, str]]) -> bool:
+    """Whether each of these workers has a GPU of its own. NCCL refuses two ranks on one."""
+    return gpus == 1 and all(device == "cuda" for device, _ in described)

@@ -18,7 +18,7 @@ from gradnet_platform._problem.task import data_hash, file_hash
 
 FORMAT = 1
 _LOCK = ".lock"
-_FREE_TO_CHANGE = ("name", "resources", "output", "train.device", "smoothing.chunk")
+FREE_TO_CHANGE = ("name", "resources", "output", "train.device", "smoothing.chunk")
 
 
 def identity(problem: Problem, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,7 +27,7 @@ def identity(problem: Problem, values: Mapping[str, Any]) -> dict[str, Any]:
     kept = {
         key: value
         for key, value in flat.items()
-        if not f"{key}.".startswith(tuple(f"{k}." for k in _FREE_TO_CHANGE))
+        if not f"{key}.".startswith(tuple(f"{k}." for k in FREE_TO_CHANGE))
     }
     return {**json.loads(json.dumps(kept)), "the input files": data_hash(problem)}
 
