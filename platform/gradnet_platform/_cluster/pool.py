@@ -15,7 +15,7 @@ from gradnet_platform._cluster.team import Team
 from gradnet_platform._problem.task import Task
 from gradnet_platform._runs.events import Emit, Outcome
 
-_MAX_LOSSES = 4  # of its team, before a restart is taken to be the cause
+MAX_LOSSES = 4  # of its team, before a restart is taken to be the cause
 _RECHECK_SECONDS = 3.0
 
 
@@ -75,14 +75,12 @@ class Pool:
             team.start(restart, self._checkpoint(restart))
 
     def _lose(self, team: Team, error: Exception) -> None:
-        restart, reason = team.restart, _last_line(error)
+        restart, reason = team.restart, last_line(error)
         self._losses[restart] += 1
-        if restart is None and self._losses[None] >= _MAX_LOSSES * self._plan.teams:
-            raise GradNetError(
-                f"Ray's workers cannot start: {reason} Every node needs gradnet-platform; see `gradnet doctor`."
-            )
-        if restart is not None and self._losses[restart] >= _MAX_LOSSES:
-            reason = f"Its worker died {_MAX_LOSSES} times (out of memory?): {reason}"
+        if restart is None and self._losses[None] >= MAX_LOSSES * self._plan.teams:
+            raise GradNetError(cannot_start(reason))
+        if restart is not None and self._losses[restart] >= MAX_LOSSES:
+            reason = died_too_often(reason)
             self._emit(
                 Outcome(restart, self._task.for_restart(restart).train.seed, "failed", reason)
             )
@@ -112,12 +110,32 @@ class Pool:
         if self._losses and self._size_that_fits() < self._teams[0].size:
             self._replace(self._teams[0])
         elif all(now > team.born + self._plan.wait for team in self._teams):
-            raise GradNetError(
-                f"no room was found within {self._plan.wait:g} s for {self._plan.asked()}. The cluster has "
-                f"{cluster_nodes()}, which may be in use. Raise resources.wait or ask for less, then --resume."
-            )
+            raise GradNetError(no_room(self._plan))
 
 
-def _last_line(error: Exception) -> str:
+def cannot_start(reason: str) -> str:
+    """The message for workers that die before they have any work."""
+    return (
+        f"Ray's workers cannot start: {reason} Every node needs gradnet-platform; see "
+        "`gradnet doctor`."
+    )
+
+
+def died_too_often(reason: str) -> str:
+    """The message for work that takes down every worker that it is given to."""
+    return f"Its worker died {MAX_LOSSES} times (out of memory?): {reason}"
+
+
+def no_room(plan: Plan) -> str:
+    """The message for workers that have waited in vain."""
+    return (
+        f"no room was found within {plan.wait:g} s for {plan.asked()}. The cluster has "
+        f"{cluster_nodes()}, which may be in use. Raise resources.wait or ask for less, then "
+        "--resume."
+    )
+
+
+def last_line(error: Exception) -> str:
+    """What went wrong, without the traceback that Ray puts in its errors."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
     return lines[-1][:300] if lines else type(error).__name__
