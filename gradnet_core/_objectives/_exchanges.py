@@ -60,7 +60,7 @@ class Exchanges:
                 for other in self._swapped(tree, offers[:1], places):
                     if (trials := trials - 1) < 0:
                         return tree
-                    if _better(other.worth, tree.worth):
+                    if better(other.worth, tree.worth):
                         tree = other
                         break
                 offers = offers[1:]
@@ -148,7 +148,7 @@ class Exchanges:
             yield self._build(links, tree.shape)
 
 
-def _better(new: tuple[float, ...], old: tuple[float, ...]) -> bool:
+def better(new: tuple[float, ...], old: tuple[float, ...]) -> bool:
     """Whether the first number that differs by more than rounding has risen."""
     for ours, theirs in zip(new, old, strict=True):
         if abs(ours - theirs) > _ROUNDING * abs(theirs):

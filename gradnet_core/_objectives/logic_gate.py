@@ -59,8 +59,11 @@ class LogicGate(Objective):
     def defaults(self, space: DesignSpace) -> dict[str, dict[str, Any]]:
         # Nearly equal weights start every hidden node as a function of all the inputs. One that
         # starts as their difference stays so, and the gate then remains linear.
-        train = {"init_mix": 0.2, "lr": 0.2, "schedule": "linear", "steps": 300}
-        return {"train": {**train, "optimizer_options": {"betas": [0.8, 0.9]}}}
+        start = {"init_mix": 0.2}
+        # Under a budget `smooth` holds a weight at zero, and here some must change their sign.
+        crossing = {"parametrization": "square" if space.budget else "smooth"}
+        descent = {"lr": 0.2, "schedule": "linear", "optimizer_options": {"betas": [0.8, 0.9]}}
+        return {"train": {**start, **crossing, **descent, "steps": 300}}
 
     def check(self, space: DesignSpace) -> None:
         inputs, output = self.terminals(space.graph.nodes)

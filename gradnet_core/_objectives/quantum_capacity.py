@@ -14,7 +14,7 @@ from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation, Objective
 from gradnet_core._objectives._bottlenecks import bottlenecks
-from gradnet_core._objectives._exchanges import Exchanges
+from gradnet_core._objectives._exchanges import Exchanges, better
 from gradnet_core._spectral.connected import require_connectable
 
 _POWERS = (0, 0, 0, 1, 4, 16)
@@ -127,11 +127,11 @@ def _finish(objective: QuantumCapacity, space: DesignSpace, network: Network) ->
 
     forest, pairs = bottlenecks(before, edges, n)
     links, weights = forest[pairs > 0].numpy(), before.numpy()
-    reached = worth(links, weights[links])[0]
+    reached = worth(links, weights[links])
     exchanges = Exchanges(space, worth)
     for shape in (np.ones(len(links)), weights[links] + _FLOOR * space.unit):
         tree = exchanges.improve(links, shape)
-        if tree.worth[0] > reached:
+        if better(tree.worth, reached):
             return exchanges.weights(tree, weights)
     return None
 
