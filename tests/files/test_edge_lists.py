@@ -45,6 +45,7 @@ SAVED = {
     "commented header": "# weight source target\n1.5 Köln Bonn\n2 Bonn Trier",
     "comments": "% one\nKöln Bonn 1.5 # main\n# two, three\n#Köln Trier 9\nBonn Trier 2",
     "networkx": "Köln Bonn {'weight': np.float64(1.5), 'k': 'a, b'}\nBonn Trier {'weight': 2}",
+    "networkx, weights alone": "Köln Bonn {'weight': 1.5}\nBonn Trier {'weight': 2}",
     "counts first": "3 2\nKöln Bonn 1.5\nBonn Trier 2",
     "joined files": CLEAN.replace("1.5\n", "1.5\nsource,target,weight\n"),
 }

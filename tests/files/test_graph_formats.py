@@ -7,6 +7,7 @@ import scipy.io
 
 from gradnet_core import InputError
 from gradnet_platform import read_graph, read_nodes
+from gradnet_platform._files import runs
 from graph_files import links
 
 WRITERS = {"gml": nx.write_gml, "graphml": nx.write_graphml, "gexf": nx.write_gexf}
@@ -32,6 +33,30 @@ def test_attributes_come_with_the_graph(tmp_path, form):
     assert links(graph) == {"a-b": 4, "b-c": 1}
     assert graph.edge_data["kind"].tolist() == ["cable", None]
     assert np.array_equal(read_nodes(path).node_data["omega"], [-1.5, np.nan, np.nan], True)
+
+
+@pytest.mark.parametrize("write", [*WRITERS.values(), nx.write_pajek])
+def test_a_long_run_of_edges_reads_as_it_does_one_by_one(tmp_path, monkeypatch, write):
+    original = nx.gnm_random_graph(12, 40, seed=0, directed=True)
+    for i, (_, _, data) in enumerate(original.edges(data=True)):
+        data.update(weight=i + 0.25, live=i % 3 == 0, **({"cost": -i} if i < 30 else {}))
+    if write is nx.write_pajek:
+        original = nx.DiGraph((u, v, {"weight": w}) for u, v, w in original.edges(data="weight"))
+    write(original, path := tmp_path / "graph")
+    slow = read_graph(path)
+    monkeypatch.setattr(runs, "SHORTEST_RUN", 20)
+    monkeypatch.setattr(runs, "_CHUNK", 500)
+    quick = read_graph(path)
+    assert links(quick) == {f"{u}>{v}": w for u, v, w in original.edges(data="weight")}
+    assert nx.utils.graphs_equal(quick.to_networkx(), slow.to_networkx())
+    path.write_text(path.read_text().replace("17.25", "1e999"))
+    messages = set()
+    for shortest in (20, 1000):
+        monkeypatch.setattr(runs, "SHORTEST_RUN", shortest)
+        with pytest.raises(InputError, match=r"line \d+.*finite") as refusal:
+            read_graph(path)
+        messages.add(str(refusal.value))
+    assert len(messages) == 1
 
 
 def gml(*labels, edges="edge [ source 0 target 1 ]"):

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from gradnet_core._errors import listing, suggestion
 from gradnet_core._graph import Array
 from gradnet_platform._files.archives import open_archive
+from gradnet_platform._files.cells import pack, to_arrow
 from gradnet_platform._files.limits import MAX_NESTING, MAX_NODES, unpacked_limit
-from gradnet_platform._files.numbers import TEXT
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
 from gradnet_platform._files.table import Table
@@ -81,11 +81,12 @@ def as_table(source: Source[FileOptions], array: Any) -> Table:
     """A dense array as a table of text, whose lines are its rows."""
     if sp.issparse(array) or array.ndim != 2 or array.dtype.kind not in "biufU" or not array.size:
         raise source.fault(f"needs a dense table of real numbers, not {array.dtype} {array.shape}.")
-    cells = np.empty(array.shape, TEXT)
-    for i, column in enumerate(array.T):
-        whole = column.dtype.kind != "U" and (abs(column) < 1e15).all() and not (column % 1).any()
-        cells[:, i] = column.astype(np.int64) if whole else column
-    return Table(source, cells, np.arange(1, len(cells) + 1))
+    if array.dtype.kind == "U":
+        texts = pack(array.ravel().tolist())
+    else:
+        texts = to_arrow(array.astype(np.float64 if array.dtype.kind == "f" else np.int64))
+    rows, width = array.shape
+    return Table.cut(source, texts, np.full(rows, width), np.arange(1, rows + 1))
 
 
 def _npy(source: Source[FileOptions], data: bytes) -> Array:

@@ -4,17 +4,17 @@ import re
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
-from itertools import count
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from gradnet_core._errors import suggestion
+from gradnet_core._errors import InputError, suggestion
 from gradnet_core._graph import Array
+from gradnet_platform._files.cells import Cells, Texts, pack
 from gradnet_platform._files.limits import MAX_CELLS
-from gradnet_platform._files.numbers import evident_mark, parse
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.records import Records, take_weights
+from gradnet_platform._files.runs import Run
 from gradnet_platform._files.source import Source
 
 LAYOUT_NOTE = "The positions in the file are a drawing's layout, and were not read as coordinates."
@@ -22,61 +22,64 @@ _SERIAL_ID = re.compile(r"-?\d+(\.0)?|n\d+(::n\d+)*")
 
 
 class Attributes:
-    """Sparse columns of text. Those named in `textual` stay text even if they look like numbers."""
+    """Sparse columns of text. `kinds` has the declared types, of which string and boolean matter."""
 
     def __init__(self) -> None:
-        self.columns: dict[str, tuple[array[int], list[str]]] = defaultdict(
-            lambda: (array("q"), [])
+        self.columns: dict[str, tuple[array[int], Texts]] = defaultdict(
+            lambda: (array("q"), Texts())
         )
         self.defaults: dict[str, str] = {}
-        self.textual: set[str] = set()
+        self.kinds: dict[str, str | None] = {}
 
     def add(self, row: int, values: Mapping[str, str]) -> None:
         for name, value in values.items():
             rows, texts = self.columns[name]
             rows.append(row)
-            texts.append(value)
+            texts.add([value])
 
-    def texts(self, name: str, size: int) -> Array:
-        """One column as it is written, with None for a gap."""
-        column = np.full(size, self.defaults.get(name) or None, object)
+    def cells(self, name: str, size: int) -> Cells:
+        """One column as it is written."""
         rows, texts = self.columns[name]
-        column[np.asarray(rows)] = [text.strip() or None for text in texts]
-        return column
+        given = Cells.column(
+            pa.concat_arrays([texts.packed(), pack([self.defaults.get(name, "")])])
+        )
+        places = np.full(size, -1)  # the default, which stands last
+        places[np.asarray(rows)] = np.arange(len(rows))
+        return given[places]
 
     def arrays(self, size: int) -> dict[str, Array]:
-        """Each column as floats if it holds numbers, else as text."""
-        found = {}
-        for name in {**self.columns, **self.defaults}:
-            texts = self.texts(name, size)
-            found[name] = texts if name in self.textual else _numbers_if_all_are(texts)
-        return found
+        names = {**self.columns, **self.defaults}
+        return {name: self._values(name, self.cells(name, size)) for name in names}
 
-
-def _numbers_if_all_are(texts: Array) -> Array:
-    """A written NaN keeps the column as text, so that it is not mistaken for a gap."""
-    known = np.not_equal(texts, np.array(None))
-    values: Any
-    try:
-        values = texts[known].astype(np.float64)
-    except ValueError:
-        mark = evident_mark(texts[known])
-        if mark is None or None in (values := [parse(text, mark) for text in texts[known]]):
-            return texts
-    column = np.full(len(texts), np.nan)
-    column[known] = values
-    return texts if np.isnan(values).any() else column
+    def _values(self, name: str, cells: Cells) -> Array:
+        """Floats if all are numbers, else text. A written NaN is text, as it must not be a gap."""
+        kind, values = self.kinds.get(name), None
+        if kind == "boolean":
+            return np.where(cells.blank, np.nan, cells.among(["true", "1"]))
+        numeric = kind != "string" or name.lower() == "weight"
+        if numeric and (values := cells.floats()) is None:
+            values = cells.floats(",")
+        if values is not None and np.array_equal(np.isnan(values), cells.blank):
+            return values
+        texts, codes = cells.distinct()
+        return np.array([*texts, None], object)[codes]
 
 
 class Collector:
     """Takes nodes and edges in any order. `line_of` turns their places into lines."""
 
-    def __init__(self, source: Source[GraphOptions], line_of: Callable[[int], int] = int) -> None:
-        self.source, self.line_of = source, line_of
+    def __init__(
+        self,
+        source: Source[GraphOptions],
+        run: Run | None = None,
+        line_of: Callable[[int], int] = int,
+    ) -> None:
+        self.source, self.run, self.line_of = source, run, line_of
         self.node_data, self.edge_data = Attributes(), Attributes()
         self.ids: dict[str, int] = {}
-        self._mentioned: dict[str, int] = defaultdict(count().__next__)
-        self._ends, self._places, self._arcs = array("q"), array("q"), array("b")
+        self._starts, self._ends = Texts(), Texts()
+        self._places, self._arcs = array("q"), array("b")
+        self._run_rows = range(0)
 
     def node(self, identity: str | None, values: Mapping[str, str], place: int) -> None:
         if identity is None or identity in self.ids:
@@ -90,12 +93,34 @@ class Collector:
     ) -> None:
         if start is None or end is None:
             raise self.source.fault("this edge needs a source and a target.", self.line_of(place))
-        if values:
-            self.edge_data.add(len(self._arcs), values)
-        self._ends.append(self._mentioned[start])
-        self._ends.append(self._mentioned[end])
+        if self.run and start in self.run.columns and end in self.run.columns:
+            self._unfold(self.run, start, end, values, arc, place)
+            return
+        self.edge_data.add(len(self._arcs), values)
+        self._starts.add([start])
+        self._ends.add([end])
         self._places.append(place)
         self._arcs.append(arc)
+
+    def _unfold(
+        self, run: Run, start: str, end: str, values: Mapping[str, str], arc: bool, place: int
+    ) -> None:
+        count = len(run.columns[start])
+        self._run_rows = range(len(self._arcs), len(self._arcs) + count)
+        self._starts.add_packed(run.columns[start])
+        self._ends.add_packed(run.columns[end])
+        for name, value in values.items():
+            rows, texts = self.edge_data.columns[name]
+            rows.extend(self._run_rows)
+            texts.add_packed(run.columns[value] if value in run.columns else pack([value] * count))
+        self._places += array("q", [place]) * count
+        self._arcs += array("b", [arc]) * count
+
+    def _edge_fault(self, message: str, row: int) -> InputError:
+        line = self.line_of(self._places[row])
+        if self.run and row in self._run_rows:
+            line += (row - self._run_rows.start) * self.run.lines
+        return self.source.fault(message, line)
 
     def records(self, labels: str | None, directed: bool) -> Records:
         """The records. `labels` is the attribute that names the nodes, unless `id` chooses one."""
@@ -107,8 +132,7 @@ class Collector:
         edge_data = self.edge_data.arrays(m)
         weights = take_weights(edge_data, m, self.source)
         if len(bad := np.flatnonzero(~np.isfinite(weights))):
-            line = self.line_of(self._places[bad[0]])
-            raise self.source.fault("this edge's weight is not a finite number. Correct it.", line)
+            raise self._edge_fault("this edge's weight is not a finite number.", int(bad[0]))
         arcs = np.asarray(self._arcs, bool) if m else directed
         return Records(names, edges, weights, arcs, self.node_data.arrays(n), edge_data)
 
@@ -123,15 +147,14 @@ class Collector:
         return next((k for k in self.node_data.columns if k.lower() == wanted.lower()), None)
 
     def _edges(self) -> Array:
-        position = np.array([self.ids.get(name, -1) for name in self._mentioned], np.int64)
-        ends = position[np.asarray(self._ends)]
-        if len(lost := np.flatnonzero(ends < 0)):
-            name = list(self._mentioned)[self._ends[lost[0]]]
-            raise self.source.fault(
-                f"this edge ends at {name!r}, but no node has that id. Add the node.",
-                self.line_of(self._places[lost[0] // 2]),
-            )
-        return np.ascontiguousarray(ends.reshape(-1, 2).T)
+        texts = pa.concat_arrays([self._starts.packed(), self._ends.packed()])
+        names, codes = Cells(texts, np.arange(len(texts)).reshape(2, -1)).distinct()
+        edges = np.array([self.ids.get(name, -1) for name in names], np.int64)[codes]
+        if len(lost := np.argwhere(edges.T < 0)):
+            row, side = lost[0].tolist()
+            name = names[codes[side, row]]
+            raise self._edge_fault(f"this edge ends at {name!r}, but no node has that id.", row)
+        return edges
 
     def _names(self, labels: str | None) -> list[str]:
         ids, wanted = list(self.ids), self.source.options.id
@@ -141,7 +164,7 @@ class Collector:
             raise self.source.fault(f"`id`: no node attribute is called {wanted!r}. {hint}")
         if key is None:
             return ids
-        texts = self.node_data.texts(key, len(ids))
+        texts = self.node_data.cells(key, len(ids)).tolist()
         names = [text or identity for text, identity in zip(texts, ids, strict=True)]
         uses = Counter(names)
         unique = [n if uses[n] == 1 else f"{n} ({i})" for n, i in zip(names, ids, strict=True)]
@@ -157,4 +180,5 @@ class Collector:
                 f"{shared} nodes share a name, and have their id after it in brackets."
             )
         del self.node_data.columns[key]
+        self.node_data.defaults.pop(key, None)
         return unique

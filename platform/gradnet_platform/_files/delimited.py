@@ -7,7 +7,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
-from gradnet_platform._files.limits import MAX_COLUMNS, MAX_EDGES
+import numpy as np
+import pyarrow.compute as pc
+
+from gradnet_platform._files.cells import split, to_numpy
+from gradnet_platform._files.limits import MAX_CELLS, MAX_COLUMNS, MAX_EDGES
 from gradnet_platform._files.numbers import is_number
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
@@ -38,15 +42,48 @@ def split_text(
         delimiter, lines[0] = delimiter or hint[1], ""
     sample = _sample(lines)
     if sample and all(line.endswith("}") and _DICTIONARY.match(line[:2000]) for line in sample):
-        return replace(Table.of(source, _dictionary_rows(source, lines)), delimiter=" ")
+        return replace(_dictionary_table(source, lines), delimiter=" ")
     delimiter = delimiter or _delimiter_of_header(lines[0]) or _sniff(sample, source.suffix)
     if names_alone and delimiter == " " and not source.options.delimiter and _only_names(sample):
         delimiter = _ONE_COLUMN
     comments = _blank_comments(source, lines, delimiter)
     if delimiter == "\t" and not source.options.delimiter and '"' not in source.text:
         _mend_tabs(lines)
-    table = Table.of(source, _rows(source, lines, delimiter))
+    text = "\n".join(lines)
+    if '"' not in text:
+        table = _cut(source, text, delimiter)
+    elif (unquoted := _without_quotes(text, delimiter)) is not None:
+        table = _cut(source, unquoted, "\0")
+    else:
+        table = Table.of(source, _quoted_rows(source, lines, delimiter))
     return replace(table, delimiter=delimiter, comments=comments)
+
+
+def _without_quotes(text: str, delimiter: str) -> str | None:
+    """The text with NUL for a delimiter, if quotation marks only ever enclose a cell in one line."""
+    if delimiter == " " or not delimiter.isascii():
+        return None
+    data = np.frombuffer(f"\n{text}\n".encode(errors="replace"), np.uint8).copy()
+    quotes = data == ord('"')
+    places, inside = np.flatnonzero(quotes), np.logical_xor.accumulate(quotes)
+    beside = np.r_[data[places[::2] - 1], data[places[1::2] + 1]]
+    if (data[inside] == ord("\n")).any() or not np.isin(beside, [ord(delimiter), ord("\n")]).all():
+        return None
+    data[(data == ord(delimiter)) & ~inside] = 0
+    return data[~quotes][1:].tobytes().decode()
+
+
+def _cut(source: Source[FileOptions], text: str, delimiter: str, first: int = 1) -> Table:
+    """The table of a text without quotation marks, whose first line has the number `first`."""
+    texts = split(text, "\n")
+    separators = to_numpy(pc.count_substring(texts, delimiter), np.int64).sum()
+    source.check_size(separators, MAX_CELLS * (4 if delimiter == " " else 1), "delimiters")
+    if delimiter == " ":
+        rows = pc.utf8_split_whitespace(pc.utf8_trim_whitespace(texts))
+    else:
+        rows = pc.split_pattern(texts, delimiter)
+    widths = np.diff(to_numpy(rows.offsets, np.int32))
+    return Table.cut(source, rows.values, widths, np.arange(first, first + len(texts)))
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -131,11 +168,12 @@ def _blank_comments(source: Source[FileOptions], lines: list[str], delimiter: st
     """
     if "#" not in source.text and "%" not in source.text:
         return []
-    tagged = re.search(rf"(?m)^.+{re.escape(delimiter)}[#%][^\s#%]", source.text) is not None
+    tagged = re.search(rf"{re.escape(delimiter)}(?<=\S.)[#%][^\s#%]", source.text) is not None
     widths = {len(split_line(line, delimiter)) for line in _sample(lines)}
     above: list[str] = []
     started = quoted = False
-    for i, line in enumerate(lines):
+    last = source.line_at(max(source.text.rfind("#"), source.text.rfind("%")))
+    for i, line in enumerate(lines[:last]):
         if not quoted and ("#" in line or "%" in line):
             if not _COMMENT.match(line):
                 if delimiter in " \t" and '"' not in line:
@@ -165,20 +203,12 @@ def _mend_tabs(lines: list[str]) -> None:
                 lines[i] = "\t".join("\t".join(cell.split()) for cell in line.split("\t"))
 
 
-def _rows(
-    source: Source[FileOptions], lines: list[str], delimiter: str
-) -> Iterator[tuple[int, list[str]]]:
-    if '"' not in source.text:
-        mark = None if delimiter == " " else delimiter
-        return enumerate((line.split(mark) for line in lines), 1)
-    if delimiter == " ":
-        return enumerate((split_line(line, " ") for line in lines), 1)
-    return _quoted_rows(source, lines, delimiter)
-
-
 def _quoted_rows(
     source: Source[FileOptions], lines: list[str], delimiter: str
 ) -> Iterator[tuple[int, list[str]]]:
+    if delimiter == " ":
+        yield from enumerate((split_line(line, " ") for line in lines), 1)
+        return
     ended = (line + "\n" for line in [*lines, ""])
     reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
     start = 1
@@ -192,10 +222,18 @@ def _quoted_rows(
         raise source.fault("a quotation mark is never closed. Close or remove it.", start) from None
 
 
+def _dictionary_table(source: Source[FileOptions], lines: list[str]) -> Table:
+    """NetworkX's `a b {'weight': 2}`, as rows under a header. Nothing is evaluated."""
+    bare = source.text.replace(" {}", "").replace("{'weight': ", "")
+    if re.search("[{(#%\"']", bare):
+        return Table.of(source, _dictionary_rows(source, lines))
+    header = "source target weight\n" if "}" in bare else "source target\n"
+    return _cut(source, header + f"{bare}\n".replace("}\n", "\n"), " ", first=0)
+
+
 def _dictionary_rows(
     source: Source[FileOptions], lines: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
-    """NetworkX's `a b {'weight': 2}`, as rows under a header. Nothing is evaluated."""
     keys = list(dict.fromkeys(item[1] for item in _DICTIONARY_ITEM.finditer(source.text)))
     yield 1, ["source", "target", *keys]
     for number, line in enumerate(lines, 1):

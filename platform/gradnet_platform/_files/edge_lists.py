@@ -1,7 +1,7 @@
 """Edge lists: which columns hold the ends and the weight, and what SNAP and KONECT comments say."""
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import replace
 from itertools import count
 
@@ -35,13 +35,12 @@ _DIRECTIONS = ["directed", "undirected", "mutual"]
 _KONECT = re.compile(r"(sym|asym|bip)\b[ \t]*(\w*)")
 _FRACTION = re.compile(r"[+-]?\d*[.,]\d*[1-9]\d*([eE][+-]?\d+)?")
 _UNIX_TIMES = (3e8, 4.2e9)  # 1980 to 2100
-_BLOCK = 100_000
 
 
 def knows_edge_header(table: Table, options: GraphOptions) -> Knows:
     """The test for a header that names both ends, by the options or in a usual way."""
     given = {plain(name) for name in (options.source, options.target) if name}
-    seen = Counter(words(table.cells[:SAMPLE, :4].ravel().tolist()))
+    seen = Counter(words(table.cells[:SAMPLE, :4].tolist()))
 
     def knows(row: list[str]) -> bool:
         for names in ({name for name in given if not name.isdigit()}, {"source", "target"}):
@@ -97,7 +96,7 @@ def _without_counts(table: Table) -> Table:
     if len(first) == 1 or (counts_rows and other_width and (square or len(first) == 2)):
         table.source.note(f"The first row, {' '.join(first)}, was taken for counts and skipped.")
         table = table.below(1)
-        return replace(table, cells=table.cells[:, : (table.cells != "").any(axis=0).sum()])
+        return replace(table, cells=table.cells[:, : (~table.cells.blank).any(axis=0).sum()])
     return table
 
 
@@ -107,7 +106,7 @@ def _guess_header(table: Table) -> bool:
         return True  # above a data frame's index
     if table.width < 2 or len(table.cells) < 2 or all_numbers(first[:2]):
         return False
-    recurs = any((table.cells[1:, :2] == cell).any() for cell in first[:2])
+    recurs = any(table.cells[1:, :2].equal(cell).any() for cell in first[:2])
     if recurs and not set(words(first[2:])) & set(_WEIGHTS):
         return False
     if text_above_numbers(table) or set(words(first[2:])) & {*_WEIGHTS, "type", "label"}:
@@ -115,7 +114,7 @@ def _guess_header(table: Table) -> bool:
     stem = plain(first[0])[:-1]
     if _pair(words(first[:2]), _END_MARKS) and (stem or words(first[:2]) != ["a", "b"]):
         return not stem or not any(plain(cell).startswith(stem) for cell in table.sample(0, 1))
-    below = table.cells[1:200, :2].ravel().tolist()
+    below = table.cells[1:SAMPLE, :2].tolist()
     wordy = all(len(cell) > 2 and not re.search(r"\d", cell) for cell in first[:2])
     if wordy and table.delimiter != " " and len(set(below)) < len(below):
         raise table.fault(
@@ -199,19 +198,13 @@ def _number_nodes(table: Table, ends: tuple[int, int], bipartite: bool) -> tuple
     """The names in order of first appearance, and the edges as positions among them."""
     for column, what in zip(ends, ("source", "target"), strict=True):
         table.require(column, what)
-    position: dict[str, int] = defaultdict(count().__next__)
-    edges = np.empty((len(table.cells), 2), np.int64)
-    for start in range(0, len(edges), _BLOCK):
-        block = table.cells[start : start + _BLOCK]
-        names = [""] * (2 * len(block))
-        for side, prefix in enumerate(("left ", "right ")):
-            column_cells = block[:, ends[side]]
-            names[side::2] = (prefix + column_cells if bipartite else column_cells).tolist()
-        found = np.fromiter(map(position.__getitem__, names), np.int64, len(names))
-        edges[start : start + _BLOCK] = found.reshape(-1, 2)
     if bipartite:
         table.source.note("Bipartite: each column has its own nodes, called left … and right ….")
-    nodes = [unguard(name) for name in position]
+        (left, sources), (right, targets) = (table.cells[:, end].distinct() for end in ends)
+        nodes = [f"left {name}" for name in left] + [f"right {name}" for name in right]
+        return nodes, np.stack([sources, targets + len(left)])
+    names, edges = table.cells[:, list(ends)].distinct()
+    nodes = [unguard(name) for name in names]
     if _saved_as_floats(nodes):
         nodes = [str(int(float(name))) for name in nodes]
     if len(distinct := dict(zip(dict.fromkeys(nodes), count()))) < len(nodes):
@@ -251,7 +244,7 @@ def _mostly_numbers(cells: list[str]) -> bool:
 def _unnamed_weight(table: Table, others: list[int], konect: bool) -> int | None:
     if not others:
         return None
-    ragged = (table.cells[:, others[-1]] == "") != (table.cells[0, others[-1]] == "")
+    ragged = table.cells[:, others[-1]].blank != table.cells[0, others[-1]].blank
     numeric = [column for column in others if _mostly_numbers(table.sample(column))]
     if table.delimiter == " " and ragged.any() and others != numeric[:1] and not konect:
         raise table.fault(
@@ -283,7 +276,7 @@ def _weights(table: Table, column: int | None) -> Array:
         table.source.note("Every record has weight 1.")
         return np.ones(len(table.cells))
     table.source.note(f"The weight is {table.title(column)}.")
-    note_missing_weights(int((table.cells[:, column] == "").sum()), table.source)
+    note_missing_weights(int(table.cells[:, column].blank.sum()), table.source)
     return table.numbers([column], blank=1.0)[:, 0]
 
 
@@ -291,11 +284,11 @@ def _direction_column(table: Table) -> tuple[int | None, Array | None]:
     """Gephi's column Type, which says of each edge whether it is directed."""
     if (column := table.find(["type"])) is None:
         return None, None
-    kinds = np.strings.lower(table.cells[:, column])
-    if not np.isin(kinds, _DIRECTIONS).all():
+    kinds = table.cells[:, column]
+    if not kinds.among(_DIRECTIONS).all():
         return None, None
     table.source.note(f"The direction of each edge is in {table.title(column)}.")
-    return column, np.asarray(kinds == "directed")
+    return column, kinds.among(["directed"])
 
 
 def _commented_direction(table: Table) -> bool | None:

@@ -8,10 +8,11 @@ from gradnet_platform._files.collector import LAYOUT_NOTE, Collector
 from gradnet_platform._files.limits import MAX_NESTING
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.records import Records
+from gradnet_platform._files.runs import fold_run
 from gradnet_platform._files.source import Source
 
 _TOKEN = re.compile(
-    r"""(?:\s|\#[^\n]*+)*+(?:
+    r"""(?:\s++|\#[^\n]*+)*+(?:
         edge\s*+\[(?P<edge>[^\[\]"\#]*+)\]      # a whole edge without text: most of a large file
       | (?P<key>[^\s\[\]"]++)\s*+(?:(?P<open>\[)|"(?P<text>[^"]*+)"|(?P<word>[^\s\[\]"]++))
       | (?P<close>\])
@@ -20,11 +21,14 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+# An edge, what stands before a value in it, and a value.
+_RUN = (r'(?m)^[ \t]*(edge\s*\[[^\[\]"#]*\]\s*)', r"[A-Za-z_]\w*[ \t]+", r"[-+.\d][-+.\w]*")
 _ENTITY = re.compile(r"&#?\w{1,10};")
 
 
 def read_gml(source: Source[GraphOptions]) -> Records:
-    found = Collector(source, source.line_at)
+    source.text, run = fold_run(source.text, *_RUN)
+    found = Collector(source, run, source.line_at)
     graphs = []
     for kind, values, place in _blocks(source):
         if kind == "edge":

@@ -24,7 +24,7 @@ def without_title(table: Table, knows: Knows) -> Table:
         title = " ".join(filter(None, table.row(0)))
         table.source.note(f"{skip} row(s) above the table were skipped, from {title!r:.60}.")
         table = table.below(skip)
-    used = np.flatnonzero((table.cells != "").any(axis=0))
+    used = np.flatnonzero(~table.cells.blank.all(axis=0))
     return replace(table, cells=table.cells[:, used[0] : used[-1] + 1])
 
 
@@ -64,11 +64,11 @@ def text_above_numbers(table: Table) -> bool:
 
 def _title_rows(table: Table, knows: Knows) -> int:
     top = [table.row(i) for i in range(min(_TITLE_ROWS, len(table.cells)))]
-    filled = (table.cells[:SAMPLE] != "").sum(axis=1).tolist()
+    filled = (~table.cells[:SAMPLE].blank).sum(axis=1).tolist()
     usual = Counter(reversed(filled)).most_common(1)[0][0]
     known = [knows(words(row)) for row in top]
     rows_of_data = 0
-    for i, row in enumerate(top):
+    for i in range(len(top)):
         # A title may use a header's words: "Flows from A to B".
         outranked = any(known[i + 1 : i + 2]) and filled[i] != usual <= filled[i + 1]
         wide = filled[i] > 1 or (usual == 1 and (i == 0 or table.lines[i] > table.lines[i - 1] + 1))
@@ -102,19 +102,20 @@ def _is_prose(table: Table, filled: list[int], row: int) -> bool:
 
 def _below_header(table: Table) -> Table:
     """Without the header, which stands several times in files that were joined end to end."""
-    again = np.flatnonzero(table.cells[:, -1] == table.cells[0, -1])
-    again = again[(table.cells[again] == table.cells[0]).all(axis=1)]
+    again = np.arange(len(table.cells))
+    for column, name in enumerate(table.row(0)[:SAMPLE]):
+        again = again[table.cells[again, column].equal(name)]
     if len(again) == 1 or table.width == 1:
         return table.below(1)
     table.source.note("The header is repeated further down; the repeats were skipped.")
-    cells, lines = (np.delete(array, again, axis=0) for array in (table.cells, table.lines))
-    return replace(table, cells=cells, lines=lines)
+    keep = np.delete(np.arange(len(table.cells)), again)
+    return replace(table, cells=table.cells[keep], lines=table.lines[keep])
 
 
 def _first_row_as_header(table: Table) -> list[str]:
     header = [unguard(cell) for cell in table.row(0)]
     if not header[-1] and len(table.cells) > 1:
-        beyond = table.cells[1:, -1] != ""
+        beyond = ~table.cells[1:, -1].blank
         if beyond.all() and header[0] and table.delimiter == " ":
             return ["", *header[:-1]]  # R leaves out the cell above its row names
         if beyond.any() and table.delimiter:

@@ -99,5 +99,7 @@ def _buses(table: Table, column: int, position: dict[str, int]) -> Array:
     found = np.array([position.get(name, -1) for name in table.cells[:, column].tolist()])
     if (found < 0).any():
         row = int(found.argmin())
-        raise table.fault(f"bus {table.cells[row, column]} is not in the bus table. Add it.", row)
+        raise table.fault(
+            f"bus {table.cells.text(row, column)} is not in the bus table. Add it.", row
+        )
     return found

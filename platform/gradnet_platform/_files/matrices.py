@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gradnet_core._graph import Array
+from gradnet_platform._files.cells import Cells, pack
 from gradnet_platform._files.limits import MAX_NODES
 from gradnet_platform._files.numbers import GAPS, is_number
 from gradnet_platform._files.options import GraphOptions
@@ -78,9 +79,9 @@ def read_table_matrix(table: Table, source: Source[GraphOptions], headed: bool) 
     return None
 
 
-def _numeric(cells: Array) -> bool:
+def _numeric(cells: Cells) -> bool:
     """Whether a block holds numbers. A stray word is refused later, with its place."""
-    corner = [c for c in cells[:_CORNER, :_CORNER].ravel().tolist() if c.lower() not in GAPS]
+    corner = [c for c in cells[:_CORNER, :_CORNER].tolist() if c.lower() not in GAPS]
     return bool(corner) and sum(map(is_number, corner)) >= 0.85 * len(corner)
 
 
@@ -124,7 +125,7 @@ def _may_be_labels(table: Table, side: list[str]) -> bool:
     """The first row and column of any symmetric matrix are equal, so numbers need more proof."""
     if not all(map(is_number, side)):
         return True
-    first, diagonal = table.row(0), table.cells.diagonal().tolist()
+    first, diagonal = table.row(0), table.cells.diagonal()
     cornered = not is_number(first[0]) and diagonal[1] != first[0]
     whole = all(map(str.isdigit, side)) and len(set(side)) == len(side)
     serial = not first[0] and side in _serials(len(side)) and len(side) > _WIDEST_EDGE_LIST
@@ -154,9 +155,9 @@ def _has_side_labels(table: Table, forced: bool) -> bool:
     return worded and (table.width > _WIDEST_EDGE_LIST or _zero_diagonal(body))
 
 
-def _zero_diagonal(cells: Array) -> bool:
+def _zero_diagonal(cells: Cells) -> bool:
     zero = re.compile(r"[+-]?0*[.,]?0*([eE][+-]?\d+)?")
-    marks = cells.diagonal().tolist()
+    marks = cells.diagonal()
     return len(marks) > 1 and all(mark.lower() in GAPS or zero.fullmatch(mark) for mark in marks)
 
 
@@ -166,7 +167,7 @@ def _bare_is_matrix(table: Table) -> bool:
         return table.source.options.header is not True
     if table.width < 2 or not all(map(is_number, table.sample(0) + table.sample(1))):
         return False
-    if not all(map(is_number, table.cells.ravel().tolist())):
+    if not all(map(is_number, table.cells.tolist())):
         return False
     values = table.numbers(range(table.width))
     ends = values[:, :2]
@@ -188,7 +189,7 @@ def _transposed_header(table: Table, labels: list[str] | None = None) -> Table:
     labels = table.row(0) if labels is None else labels
     if len(set(labels)) < len(labels) or not all(labels):
         raise table.fault("each column of a matrix needs a label of its own. Correct them.", 0)
-    cells = np.array(labels, table.cells.dtype)[:, None]
+    cells = Cells.column(pack(labels))[:, None]
     return replace(table, cells=cells, lines=table.lines[:1].repeat(len(labels)))
 
 
@@ -224,16 +225,22 @@ def _match_labels(
     return order
 
 
+def _is_finite(cell: str) -> bool:
+    return is_number(cell) and "n" not in cell.lower()
+
+
 def _values(table: Table, start: int, order: list[int] | None = None) -> Array:
     """The numbers from column `start` on. A blank is no edge, but a blank triangle is mirrored."""
     n = len(table.cells)
     order = order or list(range(n))
     diagonal = np.arange(n), start + np.array(order)
     marks = table.cells[diagonal].tolist()
-    table.cells[diagonal] = [
-        mark if is_number(mark) and "n" not in mark.lower() else "0" for mark in marks
-    ]
+    # The diagonal is dropped in the end, so any mark may stand there: -, x, NaN.
+    table.cells.index[diagonal] = np.where(
+        list(map(_is_finite, marks)), table.cells.index[diagonal], -1
+    )
     values = table.numbers(range(start, start + n), blank=np.nan)[:, order]
+    np.fill_diagonal(values, np.nan_to_num(values.diagonal()))
     blank = np.isnan(values)
     short = table.delimiter == " " and not marks[-1]
     if blank.any() or short:

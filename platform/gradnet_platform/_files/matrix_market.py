@@ -40,7 +40,8 @@ def read_matrix_market(source: Source[GraphOptions]) -> Records:
         )
     matrix = sp.coo_array((values, (rows, columns)), shape=(n, n))
     # Some files say `symmetric` and list both triangles all the same.
-    if mirror and (matrix != mirror * matrix.T).nnz:
+    one_triangle = (rows >= columns).all()
+    if mirror and (one_triangle or (matrix != mirror * matrix.T).nnz):
         off = rows != columns
         places = np.r_[rows, columns[off]], np.r_[columns, rows[off]]
         matrix = sp.coo_array((np.r_[values, mirror * values[off]], places), shape=(n, n))
@@ -65,7 +66,7 @@ def _sparse(body: Table, n: int) -> tuple[Array, Array, Array]:
     places = body.numbers([0, 1])
     if (bad := (places < 1) | (places > n) | (places % 1 != 0)).any():
         raise body.fault(f"rows and columns count from 1 to {n}.", int(bad.any(axis=1).argmax()))
-    valued = (body.cells[:, 2] != "").any()
+    valued = not body.cells[:, 2].blank.all()
     rows, columns = places.T.astype(np.int64) - 1
     return rows, columns, body.numbers([2])[:, 0] if valued else np.ones(len(rows))
 

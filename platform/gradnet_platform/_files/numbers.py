@@ -3,11 +3,6 @@
 import re
 from collections.abc import Iterable
 
-import numpy as np
-
-from gradnet_core._graph import Array
-
-TEXT = np.dtypes.StringDType()
 GAPS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?")
 
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009’", "--   '")
@@ -53,14 +48,3 @@ def evident_mark(cells: Iterable[str]) -> str | None:
             if (point is None) != (comma is None):
                 return "." if comma is None else ","
     return None
-
-
-def plain_floats(cells: Array) -> Array | None:
-    """The cells as floats, with NaN for a blank, if Python reads every one: the quick way."""
-    blank = cells == ""
-    try:
-        with np.errstate(over="ignore"):
-            values = (np.where(blank, "nan", cells) if blank.any() else cells).astype(np.float64)
-    except ValueError:
-        return None
-    return None if (np.strings.find(cells, "_") >= 0).any() else values  # 1_2 is a name, not 12

@@ -8,9 +8,16 @@ from gradnet_platform._files.limits import MAX_NODES
 from gradnet_platform._files.numbers import is_number
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.records import Records
+from gradnet_platform._files.runs import fold_run
 from gradnet_platform._files.source import Source
 
 _LINKS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
+# An edge, what stands before a value in it, and a value.
+_RUN = (
+    r"(?im)^\*(?:edges|arcs)\b.*\n( *\d+[ \t]+\d+(?:[ \t]+[-+.\d]\S*)?[ \t]*\n)",
+    r"^|[ \t]",
+    r"(?!0\d)[-+.\d][-+.\deE]{0,40}",
+)
 
 
 def read_pajek(source: Source[GraphOptions]) -> Records:
@@ -35,7 +42,9 @@ def read_adjacency_list(source: Source[GraphOptions]) -> Records:
 
 class _Pajek:
     def __init__(self, source: Source[GraphOptions]) -> None:
-        self.source, self.found = source, Collector(source)
+        source.text, run = fold_run(source.text, *_RUN)
+        self.source, self.found = source, Collector(source, run)
+        self.markers = run.columns if run else {}
         self.size: int | None = None
         self.first_mode = 0  # how many vertices are of the first kind, in a two-mode network
         self.vertices: dict[str, dict[str, str]] = {}
@@ -45,7 +54,7 @@ class _Pajek:
     def read(self) -> Records:
         section, sections = "", set()
         for number, line in enumerate(self.source.text.split("\n"), 1):
-            words = split_line(line, " ")
+            words = split_line(line, " ") if line else []
             if not words or words[0].startswith(("%", "#")):
                 continue
             if not words[0].startswith("*"):
@@ -125,6 +134,8 @@ class _Pajek:
                 self.found.edge(start, end, {"weight": word}, not self.first_mode, line)
 
     def _id(self, word: str, line: int) -> str:
+        if word in self.markers:
+            return word
         if (
             word.isascii()
             and word.isdigit()

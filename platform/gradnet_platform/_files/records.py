@@ -15,7 +15,7 @@ from gradnet_platform._files.source import Source
 
 WEIGHT_NAMES = ("weight", "weights", "value")
 _ROUNDING = 1e-13  # a computed matrix, such as of correlations, is symmetric only to this
-_NAMES_COMPARED = 100_000
+_NAMES_COMPARED = 20_000
 _REDUCERS: dict[str, Any] = {"sum": np.add, "mean": np.add, "max": np.maximum, "min": np.minimum}
 
 
@@ -100,16 +100,17 @@ def combine(graph: Graph, how: str) -> tuple[Graph, Array]:
     An edge keeps the attributes of its first record.
     """
     keys = graph.edge_keys()
-    order = np.argsort(keys, kind="stable")
-    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    starts = np.flatnonzero(np.diff(np.sort(keys), prepend=-1))
     counts = np.diff(starts, append=len(keys))
     if len(starts) == len(keys):
         return graph, counts
+    order = np.argsort(keys)
+    firsts = np.minimum.reduceat(order, starts)
     with np.errstate(over="ignore", invalid="ignore"):
         weights = _REDUCERS[how].reduceat(graph.weights[order], starts)
     weights = weights / counts if how == "mean" else weights
-    by_appearance = np.argsort(order[starts])
-    merged = graph.select_edges(order[starts][by_appearance])
+    by_appearance = np.argsort(firsts)
+    merged = graph.select_edges(firsts[by_appearance])
     return replace(merged, weights=weights[by_appearance]), counts[by_appearance]
 
 

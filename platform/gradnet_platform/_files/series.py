@@ -52,7 +52,7 @@ def _with_header(table: Table, options: TableOptions) -> Table:
 
     table = without_title(table, knows)
     if options.transpose:
-        table = replace(table, cells=table.cells.T, lines=np.zeros(table.width, int))
+        table = replace(table, cells=table.cells.transposed(), lines=np.zeros(table.width, int))
     return with_header(table, knows, _guess_header)
 
 
@@ -91,7 +91,7 @@ def _node_columns(table: Table, time: int | None) -> list[int]:
     columns = [column for column in range(table.width) if column != time]
     if table.header:
         for column in columns:
-            if column and not table.header[column] and (table.cells[:, column] != "").any():
+            if column and not table.header[column] and not table.cells[:, column].blank.all():
                 raise table.fault(f"{table.title(column)} has no name. Give it its node's.", 0)
         columns = [column for column in columns if table.header[column]]
     if not columns or len(table.cells) < 2:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import re
+from array import array
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
 
 import numpy as np
+import pyarrow as pa
 
 from gradnet_core._design.geometry import LATITUDES, LONGITUDES
 from gradnet_core._errors import InputError, suggestion
 from gradnet_core._graph import Array
+from gradnet_platform._files.cells import Cells, Texts
 from gradnet_platform._files.formulas import unguard
 from gradnet_platform._files.limits import MAX_CELLS, MAX_COLUMNS
-from gradnet_platform._files.numbers import GAPS, TEXT, evident_mark, parse, plain_floats
+from gradnet_platform._files.numbers import GAPS, evident_mark, parse
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
 
@@ -22,7 +24,6 @@ ID_WORDS = ("id", "nodeid", "node", "name", "nodename", "label", "bus", "site", 
 AXIS_WORDS = ("x", "y", "z", *LATITUDES, *LONGITUDES)
 TIME_WORDS = ("time", "times", "timestamp", "datetime", "date", "seconds", "zeit", "t")
 SAMPLE = 200  # rows that a guess looks at
-_BLOCK = 2_000
 
 
 def plain(name: str) -> str:
@@ -39,7 +40,7 @@ class Table:
     """
 
     source: Source[FileOptions]
-    cells: Array
+    cells: Cells
     lines: Array
     delimiter: str = ""
     comments: Sequence[str] = field(default_factory=list)
@@ -47,37 +48,38 @@ class Table:
 
     @classmethod
     def of(cls, source: Source[FileOptions], rows: Iterable[tuple[int, Sequence[str]]]) -> Table:
-        """From (line, cells) pairs, packed a block at a time."""
-        blocks, lines, width, count, pending = [], [], 0, 0, iter(rows)
-        while block := list(islice(pending, _BLOCK)):
-            numbers, texts = zip(*block, strict=True)
-            widths = set(map(len, texts))
-            width, count = max(width, *widths), count + len(texts)
-            source.check_size(width, MAX_COLUMNS, "columns")
-            source.check_size(width * count, MAX_CELLS, "cells or more")
-            if len(widths) > 1:
-                texts = tuple([*row, *[""] * (max(widths) - len(row))] for row in texts)
-            cells = np.strings.strip(np.array(texts, TEXT))
-            filled = (cells != "").any(axis=1)
-            blocks.append(cells if filled.all() else cells[filled])
-            lines.append(np.array(numbers)[filled])
-        if not sum(map(len, blocks)):
+        """From (line, cells) pairs."""
+        texts, lines, widths, total = Texts(), array("q"), array("q"), 0
+        for line, row in rows:
+            lines.append(line)
+            widths.append(len(row))
+            texts.add(row)
+            if (total := total + len(row)) > MAX_CELLS:
+                break  # and be refused
+        return cls.cut(source, texts.packed(), np.asarray(widths), np.asarray(lines))
+
+    @classmethod
+    def cut(
+        cls, source: Source[FileOptions], texts: pa.Array, widths: Array, lines: Array
+    ) -> Table:
+        """From all the texts, row by row, and the width and the line of each row."""
+        width = int(widths.max(initial=0))
+        source.check_size(width, MAX_COLUMNS, "columns")
+        source.check_size(width * len(widths), MAX_CELLS, "cells")
+        cells = Cells.of(texts, widths)
+        if not (filled := ~cells.blank.all(axis=1)).any():
             raise source.fault("the table is empty. Check that it was saved in full.")
-        cells, start = np.zeros((sum(map(len, blocks)), width), TEXT), 0
-        for packed in blocks:
-            cells[start : start + len(packed), : packed.shape[1]] = packed
-            start += len(packed)
-        return cls(source, cells, np.concatenate(lines))
+        return cls(source, cells[filled], lines[filled])
 
     @property
     def width(self) -> int:
         return int(self.cells.shape[1])
 
     def row(self, index: int) -> list[str]:
-        return list(self.cells[index].tolist())
+        return self.cells[index].tolist()
 
     def sample(self, column: int, start: int = 0) -> list[str]:
-        return list(self.cells[start : start + SAMPLE, column].tolist())
+        return self.cells[start : start + SAMPLE, column].tolist()
 
     def fault(self, message: str, row: int) -> InputError:
         return self.source.fault(message, int(self.lines[row]))
@@ -117,7 +119,7 @@ class Table:
 
     def require(self, column: int, what: str) -> None:
         """Refuse a blank in this column."""
-        if len(blank := np.flatnonzero(self.cells[:, column] == "")):
+        if len(blank := np.flatnonzero(self.cells[:, column].blank)):
             raise self.fault(
                 f"the {what} ({self.title(column)}) is missing. Fill it in or remove the row; if "
                 "the row is split wrongly, set `delimiter`.",
@@ -139,15 +141,14 @@ class Table:
 
     def numbers(self, columns: Sequence[int], blank: float | None = None) -> Array:
         """Finite floats, rows × columns. An empty cell is `blank`, or refused if that is None."""
-        cells = self.cells[:, _as_slice(columns)]
+        cells = self.cells[:, list(columns)]
         values = self._floats(cells)
         bad = ~np.isfinite(values)
         if blank is not None:
-            empty = cells == ""
-            values[empty], bad = blank, bad & ~empty
+            values[cells.blank], bad = blank, bad & ~cells.blank
         if bad.any():
             row, column = np.unravel_index(bad.argmax(), bad.shape)
-            found = f"holds {cells[row, column]!r:.60}" if cells[row, column] else "is empty"
+            found = f"holds {text!r:.60}" if (text := cells.text(row, column)) else "is empty"
             place = self.title(columns[column])
             raise self.fault(f"{place} {found}, but needs a finite number. Correct it.", int(row))
         return values
@@ -156,47 +157,46 @@ class Table:
         """Floats with NaN for a gap if the column holds numbers, else text with None."""
         cells = self.cells[:, column]
         values = self._floats(cells)
-        unread = np.isnan(values)
-        if np.isin(np.strings.lower(cells[unread]), GAPS).all():
+        unread = np.isnan(values) & ~cells.blank
+        if cells[unread].among(GAPS).all():
             return values
-        if unread.all():
-            return np.fromiter((unguard(cell) if cell else None for cell in cells.tolist()), object)
-        mixed = zip(cells.tolist(), values.tolist(), unread.tolist(), strict=True)
-        # Among text, 007 stays as it is written; 1,5 must still serve as a number.
-        return np.fromiter(
-            ((unguard(cell) if cell else None) if text or "," not in cell else value
-             for cell, value, text in mixed),
-            object,
-        )  # fmt: skip
+        texts, codes = cells.distinct()
+        column_values = np.array([*map(unguard, texts), None], object)[codes]
+        # Among text, 007 stays as it is written, but 1,5 must still serve as a number.
+        written = np.array([*("," in text for text in texts), False])[codes] & ~unread
+        if 2 * unread.sum() < len(unread):
+            column_values[written] = values[written]
+        return column_values
 
     def attributes(self, skip: Collection[int | None]) -> dict[str, Array]:
         """Every other column that has a name and a value."""
         found: dict[str, Array] = {}
         for column, name in enumerate(self.header or []):
-            if column not in skip and name and (self.cells[:, column] != "").any():
+            if column not in skip and name and not self.cells[:, column].blank.all():
                 found[name] = self.attribute(column)
         return found
 
-    def _floats(self, cells: Array) -> Array:
+    def _floats(self, cells: Cells) -> Array:
         """The cells' values, with NaN for what is no number."""
         mark: str | None = self.source.options.decimal
-        suspect = bool(self.delimiter) and (mark == "," or (not mark and self.delimiter == ";"))
-        if not suspect and (values := plain_floats(cells)) is not None:
+        if self.delimiter and not mark:
+            mark = evident_mark(cells.first(SAMPLE))
+        sure = mark or self.delimiter != ";" or not cells.holds(".")
+        if sure and (values := cells.floats(mark if mark and self.delimiter else ".")) is not None:
             return values
-        texts = cells.ravel().tolist()
-        distinct = list(dict.fromkeys(texts))
+        texts, codes = cells.distinct()
         # A worksheet's own numbers have a point: only what was typed as text can have a comma.
-        typed = distinct if self.delimiter else [text for text in distinct if "," in text]
+        typed = texts if self.delimiter else [text for text in texts if "," in text]
         mark = mark or evident_mark(typed) or self._presumed_mark(typed)
-        parsed = {t: parse(t, mark if self.delimiter or "," in t else ".") for t in distinct}
-        return np.array([parsed[text] for text in texts], np.float64).reshape(cells.shape)
+        parsed = [parse(text, mark if self.delimiter or "," in text else ".") for text in texts]
+        return np.array([*parsed, None], np.float64)[codes]
 
     def _presumed_mark(self, texts: Iterable[str]) -> str:
         """The decimal mark for cells such as 1,234, which are numbers either way."""
         open_cell = next((t for t in texts if re.search("[.,]", t) and parse(t, ".")), None)
         if open_cell is None:
             return "."
-        if self.delimiter and (mark := evident_mark(self.cells[:SAMPLE].ravel().tolist())):
+        if self.delimiter and (mark := evident_mark(self.cells.first(SAMPLE**2))):
             return mark
         if "," not in open_cell and self.delimiter != ";":
             return "."
@@ -206,12 +206,5 @@ class Table:
         raise self.fault(
             f"{open_cell} may be {parse(open_cell, '.'):g} or {parse(open_cell, ','):g}. "
             "Set `decimal` to '.' or ','.",
-            int((self.cells == open_cell).any(axis=1).argmax()),
+            int(self.cells.equal(open_cell).any(axis=1).argmax()),
         )
-
-
-def _as_slice(columns: Sequence[int]) -> slice | list[int]:
-    """Adjacent columns as a slice, which copies nothing."""
-    if len(columns) and list(columns) == list(range(columns[0], columns[-1] + 1)):
-        return slice(columns[0], columns[-1] + 1)
-    return list(columns)

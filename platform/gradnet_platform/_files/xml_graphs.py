@@ -7,11 +7,17 @@ from gradnet_platform._files.collector import LAYOUT_NOTE, Attributes, Collector
 from gradnet_platform._files.limits import MAX_NESTING
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.records import Records
+from gradnet_platform._files.runs import fold_run
 from gradnet_platform._files.source import Source
 from gradnet_platform._files.writers import OWN_GRAPH_ID
 
 Tag = dict[str, str]
-_BOOLEANS = {"true": "1", "false": "0"}
+# An edge, what stands before a value in it, and a value. In old GEXF, an attvalue's id is a key.
+_RUN = (
+    r"(?s)(<edge\s[^<>]*?(?:/>|(?<!/)>.{0,2000}?</edge>)\s*)",
+    r'(?<!<attvalue)\s(?:source|target|id|weight|label|value)="|<data\s+key="\w+">',
+    r'[^"<>&\s][^"<>&\n\t]*',
+)
 
 
 def read_graphml(source: Source[GraphOptions]) -> Records:
@@ -26,14 +32,14 @@ class _Reader:
     """Calls `open_<tag>(tag)` and `close_<tag>(tag)`. What the two formats share is here."""
 
     def __init__(self, source: Source[GraphOptions]) -> None:
-        self.source, self.found = source, Collector(source)
+        source.text, run = fold_run(source.text, *_RUN)
+        self.source, self.found = source, Collector(source, run)
         self.parser = expat.ParserCreate()
         self.stack: list[Tag] = []
         self.items: list[tuple[dict[str, str], int]] = []  # the open nodes and edges
         self.text: list[str] = []
         self.graphs: list[Tag] = []
         self.directed = False
-        self.booleans: set[str] = set()
         self._handlers: dict[str, tuple[Any, Any]] = {}
 
     def read(self) -> Records:
@@ -42,11 +48,9 @@ class _Reader:
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.CharacterDataHandler = self.text.append
         parser.StartDoctypeDeclHandler = self._doctype
-        start = max(text.find("<"), 0)
+        start = len(text) - len(text.lstrip())  # nothing may stand before the declaration
         try:
-            if text[:start].strip() or not text.startswith("<?xml", start):
-                start = 0
-            parser.Parse(text[start:] if start else text, True)
+            parser.Parse(text[start:], True)
         except expat.ExpatError as error:
             message = f"the XML is damaged ({expat.ErrorString(error.code)}). Export it again."
             raise self.source.fault(message, error.lineno + text.count("\n", 0, start)) from None
@@ -58,19 +62,10 @@ class _Reader:
     def refuse(self, message: str) -> None:
         raise self.source.fault(message, self.parser.CurrentLineNumber)
 
-    def declare(self, columns: Attributes, name: str, kind: str | None) -> None:
-        if kind == "string" and name.lower() != "weight":
-            columns.textual.add(name)
-        elif kind == "boolean":
-            self.booleans.add(name)
-
-    def value(self, name: str, text: str) -> str:
-        return _BOOLEANS.get(text.strip().lower(), text) if name in self.booleans else text
-
     def put(self, name: str, text: str) -> None:
         """Give the open node or edge a value."""
         if self.items:
-            self.items[-1][0][name] = self.value(name, text)
+            self.items[-1][0][name] = text
 
     def open_graph(self, tag: Tag) -> None:
         if self.items:
@@ -130,13 +125,13 @@ class _GraphML(_Reader):
         name = None if "yfiles.type" in tag else tag.get("attr.name", tag.get("id"))
         self.keys[tag.get("id")] = name
         for columns in self._owners(tag):
-            self.declare(columns, name or "", tag.get("attr.type"))
+            columns.kinds[name or ""] = tag.get("attr.type")
 
     def close_default(self, _: Tag) -> None:
         key, text = self.stack[-1] if self.stack else {}, "".join(self.text).strip()
         if text and (name := self.keys.get(key.get("id"))):
             for columns in self._owners(key):
-                columns.defaults[name] = self.value(name, text)
+                columns.defaults[name] = text
 
     def close_data(self, tag: Tag) -> None:
         if name := self.keys.get(key := tag.get("key"), key):
@@ -187,10 +182,10 @@ class _Gexf(_Reader):
 
     def open_attribute(self, tag: Tag) -> None:
         self.title = self.titles[self.owner, tag.get("id")] = tag.get("title", tag.get("id", ""))
-        self.declare(self._columns(), self.title, tag.get("type"))
+        self._columns().kinds[self.title] = tag.get("type")
 
     def close_default(self, _: Tag) -> None:
-        self._columns().defaults[self.title] = self.value(self.title, "".join(self.text).strip())
+        self._columns().defaults[self.title] = "".join(self.text)
 
     def open_node(self, tag: Tag) -> None:
         super().open_node(tag)
