@@ -1,4 +1,5 @@
 from ._runs.run import run as run
+from ._tuning.tune import tune as tune
 from ._tracking.networks import load_network as load_network
 from ._files.graphs import read_graph as read_graph
 from ._files.nodes import read_nodes as read_nodes

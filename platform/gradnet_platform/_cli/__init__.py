@@ -12,6 +12,8 @@ from gradnet_platform._cli.examples import examples
 from gradnet_platform._cli.inspect import inspect
 from gradnet_platform._cli.run import run
 from gradnet_platform._cli.sync import sync
+from gradnet_platform._cli.tune import tune
+from gradnet_platform._cli.ui import ui
 
 app = typer.Typer(
     help="Design networks by optimisation. Start with: gradnet run les-miserables --out results/demo",
@@ -21,6 +23,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(run)
+app.command()(tune)
+app.command()(ui)
 app.command()(examples)
 app.command()(inspect)
 app.command()(sync)

@@ -1,7 +1,7 @@
 """A validated campaign: a problem, the keys to search, and how."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -55,7 +55,7 @@ class Campaign:
     @property
     def swept(self) -> list[str]:
         """The searched keys that change the problem itself, so that trials are not rivals."""
-        return [key for key in self.search if key.split(".")[0] not in _SETTINGS]
+        return [key for key in self.search if not within(key, _SETTINGS)]
 
     @property
     def size(self) -> float:
@@ -82,6 +82,13 @@ class Campaign:
             min(self.keys.trials or (MAX_TRIALS if unlimited else _USUAL_TRIALS), self.size + 1)
         )
 
+    @property
+    def stops_early(self) -> bool:
+        """Whether ASHA is on. A grid or a sweep wants the full value of every point."""
+        if self.keys.early_stopping is None:
+            return self.method != "grid" and not self.swept and "restarts" not in self.search
+        return self.keys.early_stopping
+
     def at(self, params: Mapping[str, Any]) -> Problem:
         """The problem of one trial."""
         return self.problem.changed(params, lambda key: self.document.place(f"search.{key}"))
@@ -97,13 +104,19 @@ class Campaign:
                         seen.append(params)
                         yield params
 
+    @property
+    def source(self) -> list[Path]:
+        """The problem's own file, unless it is inline."""
+        named, folder = self.keys.problem, self.document.path.parent
+        return [] if isinstance(named, Mapping) else [find_problem(str(named), folder)]
+
     def files(self) -> list[Path]:
         """Every file that some trial reads."""
         problems = [self.problem, *map(self.at, self.probes())]
         return list(dict.fromkeys(file for problem in problems for file in problem.files()))
 
     def stated(self, change: Callable[[str], str] = str) -> dict[str, Any]:
-        """The campaign as a file with its problem inline. Each absolute path goes through `change`."""
+        """The campaign as a file, with its problem inline. Each path goes through `change`."""
         corner = next(self.probes())
 
         def anchored(key: str, value: Any) -> Any:
@@ -120,6 +133,11 @@ class Campaign:
             key: given[key] for key in CampaignKeys.model_fields if key in given.keys() - {"set"}
         }
         return {**own, "problem": map_files(self.problem.stated(), change), "search": search}
+
+
+def within(key: str, sections: Iterable[str]) -> bool:
+    """Whether a dotted key is one of these, or lies below one."""
+    return any(f"{key}.".startswith(f"{section}.") for section in sections)
 
 
 def value_at(values: Any, key: str) -> Any:
@@ -208,6 +226,12 @@ def _check_method(campaign: Campaign) -> None:
         raise InputError(
             f"{campaign.swept[0]} changes the problem itself, so one trial's value says nothing "
             "about another's. Remove this key.",
+            "early_stopping",
+        )
+    if keys.early_stopping and "restarts" in campaign.search:
+        raise InputError(
+            "trials with different numbers of restarts cannot be compared before they end. Remove "
+            "this key.",
             "early_stopping",
         )
     if keys.seeds > 1 and "train.seed" in campaign.search:
