@@ -6,6 +6,7 @@ simple one, and the last step's block is nearly right for the next weights.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,14 +18,18 @@ from gradnet_core._spectral import kernels
 from gradnet_core._spectral.laplacian import Laplacian, LaplacianSolver, column_dots
 
 Shares = Callable[[Array], Array]
-"""Eigenvalues → how much the accuracy of each one matters, summing to 1."""
+"""Eigenvalues → how much the accuracy of each one matters, in all about 1."""
 
 _MAX_GROWTH = 1e5  # a filter that favours one vector by more leaves too few digits of the others
 _MAX_DEGREE = 24
 _DEPENDENT = 1e-13  # below this eigenvalue of a unit Gram matrix, a direction is only rounding
-_POLYNOMIAL_DEGREE = 16
+_POLYNOMIAL_DEGREE = 30
 _FIRST_SHIFT = 1e-13  # of the largest weight
 _SHIFT_TRIES = 40
+_EXACT = 1e-12
+_EXACT_ROUNDS, _EXACT_SHIFTS, _ROUNDS_PER_SHIFT = 400, 12, 4
+_NEAREST_SHIFT = 1e-3
+_RESOLVED_SHIFT = 1e-2  # nearer than this share of the shift, residuals are lost in rounding
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,28 @@ def lowest_modes(
     """Improve a block until its errors, weighed by `shares`, are within the tolerance."""
     improve = _preconditioned if laplacian.solver.method == "iterative" else _inverted
     return improve(laplacian, block, shares, tolerance, rounds)
+
+
+def exact_modes(solver: LaplacianSolver, weights: Array, block: Array, count: int) -> Modes:
+    """Modes of which the first `count` are as accurate as can be had.
+
+    An optimum crowds many eigenvalues together. A shift to just below the lowest spreads them out.
+    """
+    wanted = (np.arange(block.shape[1]) < count) / count
+    laplacian = definite(solver, weights)
+    if solver.method == "iterative":
+        return _preconditioned(laplacian, block, lambda _: wanted, _EXACT, _EXACT_ROUNDS)
+    for _ in range(_EXACT_SHIFTS):
+        modes = _inverted(laplacian, block, lambda _: wanted, _EXACT, _ROUNDS_PER_SHIFT)
+        if wanted @ modes.errors <= _EXACT:
+            break
+        block, margin = modes.vectors, max(4 * math.sqrt(modes.errors[0]), _NEAREST_SHIFT)
+        if margin < 0.5:
+            with suppress(DivergenceError):  # too far: the next pass will know better
+                closer = (1 - margin) * (modes.values[0] + modes.shift)
+                if closer > _RESOLVED_SHIFT * abs(modes.shift):
+                    laplacian = solver.at(weights, modes.shift - closer)
+    return modes
 
 
 def _inverted(
@@ -167,18 +194,18 @@ def _preconditioned(
 
 def _smoothed(laplacian: Laplacian, residual: Array, strengths: Array, target: float) -> Array:
     """Roughly (L − target·I)⁺·residual, by Chebyshev iteration scaled by the strengths."""
-    scale = 1 / (strengths + max(-target, 0.0))[:, None]
+    scale = 1 / (strengths + max(-target, 0.0))
     low = 4 / _POLYNOMIAL_DEGREE**2  # the scaled spectrum ends at 2
     middle, radius = 1 + low / 2, 1 - low / 2
-    step, ratio = residual * scale / middle, radius / middle
-    kernels.centre(step)
-    total, image = step.copy(), np.empty_like(step)
+    x, before, ratio = (
+        residual * (scale / middle)[:, None],
+        np.zeros_like(residual),
+        radius / middle,
+    )
     for _ in range(_POLYNOMIAL_DEGREE):
-        kernels.multiply(laplacian.adjacency, -target, step, image)
-        residual -= image
-        before, ratio = ratio, 1 / (2 * middle / radius - ratio)
-        step *= before * ratio
-        step += np.multiply(residual, scale * (2 * ratio / radius), out=image)
-        kernels.centre(step)
-        total += step
-    return total
+        kernels.centre(x)
+        earlier, ratio = ratio, 1 / (2 * middle / radius - ratio)
+        factors = (earlier * ratio, 2 * ratio / radius)
+        kernels.relax(laplacian.adjacency, -float(target), scale, factors, residual, x, before)
+        x, before = before, x
+    return x

@@ -17,8 +17,6 @@ if TYPE_CHECKING:
 _DENSE_NODES = 1000
 _RESOLVED = 1e-9  # of the largest strength: a dense eigenvector is too rough for anything smaller
 _BLOCK = 8
-_TOLERANCE = 1e-13
-_ROUNDS = 300
 
 
 def fiedler_value(graph: Graph) -> float:
@@ -28,15 +26,8 @@ def fiedler_value(graph: Graph) -> float:
     """
     if len(graph.nodes) < 2 or is_split(graph):
         return 0.0
-    count = 2 if graph.weights.min() < 0 else 1
-    n = len(graph.nodes)
-    if n <= _DENSE_NODES or len(graph.weights) > n * n / 8:
-        values = dense_lowest(graph, count)
-    else:
-        values = None
-    if values is None:
-        values = sparse_lowest(graph, count)
-    return float(np.sort(np.r_[values, 0.0])[1])  # 0 is the constant vector's
+    values, _ = lowest_pairs(graph, 2 if graph.weights.min(initial=0) < 0 else 1)
+    return float(np.sort(np.r_[values[:2], 0.0])[1])  # 0 is the constant vector's
 
 
 def is_split(graph: Graph) -> bool:
@@ -52,30 +43,39 @@ def dense_laplacian(num_nodes: int, edges: Array, weights: Array) -> Array:
     return matrix
 
 
-def dense_lowest(graph: Graph, count: int) -> Array | None:
-    """The lowest non-constant eigenvalues, or None if a bottleneck is too weak to resolve so."""
+def lowest_pairs(
+    graph: Graph, count: int, solver: LaplacianSolver | None = None, guess: Array | None = None
+) -> tuple[Array, Array]:
+    """Rising eigenvalues, and eigenvectors that sum to zero. The first `count` are accurate.
+
+    A solver for the graph's edges, and a block of nearly right vectors, save time if given.
+    """
+    n = len(graph.nodes)
+    if solver is None and (n <= _DENSE_NODES or len(graph.weights) > n * n / 8):
+        return _dense_pairs(graph, count) or _sparse_pairs(graph, count, None, None)
+    return _sparse_pairs(graph, count, solver, guess)
+
+
+def _dense_pairs(graph: Graph, count: int) -> tuple[Array, Array] | None:
+    """None if a bottleneck is too weak to be resolved in this way."""
     n = len(graph.nodes)
     matrix = dense_laplacian(n, graph.edges, graph.weights)
     reach = np.abs(matrix).sum(1).max()
     vectors = np.linalg.eigh(matrix + 2 * reach / n)[1][:, : min(count, n - 1)]
     values = graph.weights @ (vectors[graph.edges[0]] - vectors[graph.edges[1]]) ** 2
-    return None if graph.weights.min() >= 0 and values[0] < _RESOLVED * reach else values
+    return None if graph.weights.min() >= 0 and values[0] < _RESOLVED * reach else (values, vectors)
 
 
-def sparse_lowest(
-    graph: Graph, count: int, solver: LaplacianSolver | None = None, block: Array | None = None
-) -> Array:
-    """The same by a block method, from the graph's solver and a guess if they are at hand."""
+def _sparse_pairs(
+    graph: Graph, count: int, solver: LaplacianSolver | None, guess: Array | None
+) -> tuple[Array, Array]:
     from gradnet_core._spectral import eigen, laplacian
 
     n = len(graph.nodes)
     solver = solver or laplacian.LaplacianSolver(n, graph.edges)
     if solver.method == "dense":
         solver = laplacian.LaplacianSolver(n, graph.edges, "factor")
-    if block is None:
-        block = eigen.random_block(n, min(_BLOCK, n - 1))
+    block = eigen.random_block(n, min(_BLOCK, n - 1)) if guess is None else solver.inward(guess)
     unit = np.abs(graph.weights).max()
-    matrix = eigen.definite(solver, graph.weights / unit)
-    wanted = (np.arange(block.shape[1]) < count) / count
-    modes = eigen.lowest_modes(matrix, block, lambda _: wanted, _TOLERANCE, _ROUNDS)
-    return np.asarray(unit * modes.values[:count])
+    modes = eigen.exact_modes(solver, graph.weights / unit, block, count)
+    return unit * modes.values, solver.outward(modes.vectors)

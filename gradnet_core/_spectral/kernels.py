@@ -9,7 +9,9 @@ import numpy as np
 
 from gradnet_core._graph import Array
 
-_compiled = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+_compiled = numba.njit(
+    cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy"
+)
 
 
 @_compiled
@@ -84,7 +86,10 @@ def eliminate(
     factor: Array,
     pivots: Array,
 ) -> bool:
-    """Factorise L + diag(ground) as (I − F)·diag(pivots)·(I − F)ᵀ. False if it is not definite.
+    """Factorise L + diag(ground) as (I − F)·diag(pivots)·(I − F)ᵀ.
+
+    False if it is not definite on the vectors that sum to zero. By Sylvester's law of inertia that
+    allows one negative pivot, the constant vector's, if the ground is negative.
 
     A pivot is the sum of its node's remaining weights (Grassmann, Taksar and Heyman), so positive
     weights are never subtracted and may span any range. Without a ground the last pivot is zero.
@@ -94,6 +99,7 @@ def eliminate(
     n, ends = len(pivots), columns[1:]
     column, total = np.zeros(n), np.zeros(n)
     waiting, behind, left = np.full(n, -1), np.full(n, -1), np.full(n, -1)
+    spare = ground[0] < 0
     for j in range(n):
         for at in range(starts[j], starts[j + 1]):
             column[others[at]] += weights[at]  # earlier rows are never read again
@@ -117,7 +123,9 @@ def eliminate(
             column[targets[i]] = 0.0
             pivot += entries[i]
         pivots[j] = pivot
-        if not (pivot > 0 or (pivot == 0 and j == n - 1)):
+        if pivot < 0 and spare:
+            spare = False
+        elif not (pivot > 0 or (pivot == 0 and j == n - 1)):
             return False
         for i in range(len(targets)):
             entries[i] /= pivot
@@ -181,6 +189,32 @@ def multiply(adjacency: tuple[Array, Array, Array], shift: float, x: Array, out:
 
 
 @_compiled
+def relax(
+    adjacency: tuple[Array, Array, Array],
+    shift: float,
+    scale: Array,
+    factors: tuple[float, float],
+    b: Array,
+    x: Array,
+    before: Array,
+) -> None:
+    """One Chebyshev step towards (L + shift·I)⁺b from x and the iterate before, which it replaces."""
+    starts, others, weights = adjacency
+    (n, k), (momentum, rate) = x.shape, factors
+    residual = np.zeros(k)
+    for i in range(n):
+        for c in range(k):
+            residual[c] = b[i, c] - shift * x[i, c]
+        for at in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            other, weight = others[at], weights[at]
+            for c in range(k):
+                residual[c] -= weight * (x[i, c] - x[other, c])
+        step = rate * scale[i]
+        for c in range(k):
+            before[i, c] = x[i, c] + momentum * (x[i, c] - before[i, c]) + step * residual[c]
+
+
+@_compiled
 def squared_differences(edges: Array, x: Array, shares: Array, out: Array) -> None:
     """For each edge, Σᵢ sharesᵢ·(xᵢ at its source − xᵢ at its target)²."""
     for edge in range(len(out)):
@@ -188,3 +222,20 @@ def squared_differences(edges: Array, x: Array, shares: Array, out: Array) -> No
         for c in range(len(shares)):
             total += shares[c] * (x[source, c] - x[target, c]) ** 2
         out[edge] = total
+
+
+@_compiled
+def shorten(edges: Array, limits: Array, x: Array, sweeps: int, overshoot: float) -> None:
+    """Draw together the ends of each edge whose squared length in x is over its limit, in turn."""
+    k = x.shape[1]
+    for _ in range(sweeps):
+        for edge in range(len(limits)):
+            source, target, square = edges[0, edge], edges[1, edge], 0.0
+            for c in range(k):
+                square += (x[source, c] - x[target, c]) ** 2
+            if square > limits[edge]:
+                part = overshoot * (1 - np.sqrt(limits[edge] / square)) / 2
+                for c in range(k):
+                    move = part * (x[source, c] - x[target, c])
+                    x[source, c] -= move
+                    x[target, c] += move

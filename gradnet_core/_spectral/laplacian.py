@@ -202,3 +202,5 @@ def warm_up() -> None:
     laplacian = solver.at(np.ones(2))
     block = laplacian.product(laplacian.solve(np.eye(3)))
     kernels.squared_differences(solver.edges, block, np.ones(3), np.empty(2))
+    kernels.relax(laplacian.adjacency, 0.0, np.ones(3), (0.0, 0.0), block, block, block.copy())
+    kernels.shorten(solver.edges, np.ones(2), block, 1, 1.0)

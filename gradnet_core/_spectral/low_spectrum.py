@@ -4,10 +4,10 @@ An eigenvalue's slope along an edge is (xᵤ − xᵥ)², so no eigensolver is e
 with the soft minimum's shares, the slopes do not depend on the basis of a repeated eigenvalue.
 """
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,18 +17,20 @@ from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._spectral import eigen, kernels
+from gradnet_core._spectral.laplacian import LaplacianSolver, column_dots
+from gradnet_core._spectral.slopes import entries
 from gradnet_core._spectral.soft_minimum import SoftMinimum
 
-if TYPE_CHECKING:
-    from gradnet_core._spectral.laplacian import Laplacian, LaplacianSolver
-
-import os
-P = lambda k, d: float(os.environ.get(k, d))
 _SMALLEST_BLOCK = 8
-_LARGEST_BLOCK = int(P("KMAX", 96))
-_BLOCK_NUMBERS = 1 << 21
-_NEGLIGIBLE = P("NEG", 1e-3)
-_ROUNDS = {"factor": 12, "iterative": 40}
+_LARGEST_BLOCK = {"factor": 96, "iterative": 48}
+_BLOCK_NUMBERS = 1 << 21  # N × k, on the largest graphs
+_VECTORS_PER_BETA = 4  # a low β gives a rough answer, which a large block would be wasted on
+_NEGLIGIBLE, _ALWAYS_NEGLIGIBLE = 4e-3, 1e-5  # shares that may be left out: times 1/β, and at any β
+_ROUGH = 0.03  # the error allowed in a vector that seems not to count
+_TIGHTEST = 1e-3  # a cluster's relative width
+_ROUNDS = {"factor": 8, "iterative": 25}
+_DENORMAL = 1e-30  # smaller shares are dropped: their products would be denormal, and very slow
+_FLAT = 1e-5  # a share that gives the nodes' positions no extent
 
 
 class Reading(NamedTuple):
@@ -39,37 +41,38 @@ class Reading(NamedTuple):
         least: The least eigenvalue, less any error that it is likely to have.
         slopes: Per edge, Σ aᵢ·(xᵢᵤ − xᵢᵥ)², for unit vectors xᵢ ⟂ 1 and aᵢ ≥ 0 that sum to 1.
         pull: The loss's gradient is −pull·slopes.
-        cut: The share of the last eigenvalue found, if there are others beyond it.
+        positions: Gives the columns √aᵢ·xᵢ that matter, for one network.
+        cut: The last share over the first, if there are eigenvalues beyond those that were read.
     """
 
     loss: Tensor
     least: Tensor
     slopes: Tensor
     pull: Tensor
+    positions: Callable[[], Array]
     cut: float = 0.0
 
 
 def read_dense(network: Network, soft: SoftMinimum) -> Reading:
     """From every eigenvector, on the device of the weights."""
-    n, matrix = network.num_nodes, network.laplacian()
+    matrix = network.laplacian()
     lift = 2 * matrix.abs().sum(-1).amax(-1) + soft.floor  # puts the constant vector last
     try:
-        values, vectors = torch.linalg.eigh(matrix + lift[..., None, None] / n)
+        values, vectors = torch.linalg.eigh(matrix + lift[..., None, None] / network.num_nodes)
     except torch.linalg.LinAlgError:
         raise DivergenceError("the weights are not finite.") from None
     values, vectors = values[..., :-1], vectors[..., :-1]
     loss, _, rates = soft(values, torch)
     pull = rates.sum(-1)
-    mix = (vectors * _flushed(rates / pull[..., None])[..., None, :]) @ vectors.mT
-    own = mix.diagonal(dim1=-2, dim2=-1)
-    apart = (own[..., :, None] + own[..., None, :]).sub_(mix, alpha=2).flatten(-2)
-    slopes = apart.index_select(-1, network.edges[0] * n + network.edges[1])
-    return Reading(loss, values[..., 0], slopes, pull)
+    mix = torch.threshold(rates / pull[..., None], _DENORMAL, 0.0)
+    gram = (vectors * mix[..., None, :]) @ vectors.mT
+    own = gram.diagonal(dim1=-2, dim2=-1)
+    slopes = entries((own[..., :, None] + own[..., None, :]).sub_(gram, alpha=2), network.edges)
 
+    def positions() -> Array:
+        return _positions(vectors.cpu().numpy(), mix.cpu().numpy())
 
-def _flushed(shares: Tensor) -> Tensor:
-    """Without shares so small that their products would be denormal, and very slow."""
-    return torch.where(shares > 1e-30, shares, 0.0)
+    return Reading(loss, values[..., 0], slopes, pull, positions)
 
 
 class BlockReader:
@@ -79,53 +82,83 @@ class BlockReader:
     """
 
     def __init__(self, solver: LaplacianSolver) -> None:
-        self.solver = solver
-        n = solver.num_nodes
-        largest = min(_LARGEST_BLOCK, max(_BLOCK_NUMBERS // n, _SMALLEST_BLOCK))
-        self._largest = min(largest, (n - 1) // 3 if solver.method == "iterative" else n - 1)
+        self.solver, n = solver, solver.num_nodes
+        affordable = max(_BLOCK_NUMBERS // n, _SMALLEST_BLOCK)
+        self.largest = min(_LARGEST_BLOCK[solver.method], affordable, (n - 1) // 3)
         self.block = np.empty((n, 0))
-        self._size, self._least, self._readings = min(_SMALLEST_BLOCK, self._largest), 0.0, 0
+        self._size, self._least, self._passes = min(_SMALLEST_BLOCK, self.largest), 0.0, 0
 
-    def read(self, weights: Tensor, soft: SoftMinimum, tolerance: float) -> Reading:
-        """The reading of one network, with a loss that is right to about this tolerance."""
-        laplacian = eigen.definite(self.solver, weights.cpu().numpy(), self._least)
-        modes = self._modes(laplacian, soft, tolerance)
-        loss, shares, rates = soft(modes.values)
+    def read(self, weights: Tensor, soft: SoftMinimum) -> Reading:
+        """The reading of one network."""
+        modes = self._modes(weights.cpu().numpy(), soft)
+        used = _used(len(modes.values))
+        loss, shares, rates = soft(modes.values[:used])
+        mix = rates / rates.sum() / column_dots(modes.vectors, modes.vectors)[:used]
         slopes = np.empty(len(weights))
-        mix = rates / rates.sum() / np.einsum("ij,ij->j", modes.vectors, modes.vectors)
         kernels.squared_differences(self.solver.ordered_edges, modes.vectors, mix, slopes)
-        self.block, self._least = modes.vectors, float(modes.values[0])
-        found = (loss, modes.least(), slopes, rates.sum())
-        loss, least, slope, pull = (torch.as_tensor(x, dtype=weights.dtype, device=weights.device) for x in found)
-        return Reading(loss, least, slope, pull, float(shares[-1]))
+        place = partial(torch.as_tensor, dtype=weights.dtype, device=weights.device)
+        return Reading(
+            place(loss),
+            place(modes.least()),
+            place(slopes),
+            place(rates.sum()),
+            lambda: self.solver.outward(_positions(modes.vectors[:, :used], mix)),
+            float(shares[-1] / shares[0]),
+        )
 
-    def state_dict(self) -> dict[str, Any]:
-        block = torch.from_numpy(self.block)
-        return {"block": block, "size": self._size, "least": self._least, "count": self._readings}
-
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.block = state["block"].cpu().numpy().copy()
-        self._size, self._least, self._readings = state["size"], state["least"], state["count"]
-
-    def guess(self, size: int) -> Array:
+    def guess(self) -> Array:
         """The last block, filled up with random vectors.
 
         There is always one: no iteration finds an eigenvector at right angles to its whole start.
         """
-        kept = self.block[:, : size - 1]
-        fresh = eigen.random_block(len(kept), size - kept.shape[1], self._readings)
+        kept = self.block[:, : self._size - 1]
+        fresh = eigen.random_block(len(kept), self._size - kept.shape[1], self._passes)
         return np.concatenate([kept, fresh], 1)
 
-    def _modes(self, laplacian: Laplacian, soft: SoftMinimum, tolerance: float) -> eigen.Modes:
-        rounds = _ROUNDS[self.solver.method] * (1 if self._readings else 4)
+    def state_dict(self) -> dict[str, Any]:
+        block = torch.from_numpy(self.block)
+        return {"block": block, "size": self._size, "least": self._least, "passes": self._passes}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.block = state["block"].cpu().numpy().copy()
+        self._size, self._least, self._passes = state["size"], state["least"], state["passes"]
+
+    def _modes(self, weights: Array, soft: SoftMinimum) -> eigen.Modes:
+        laplacian = eigen.definite(self.solver, weights, self._least)
+        largest = min(self.largest, int(_VECTORS_PER_BETA * soft.beta))
+        negligible = max(_NEGLIGIBLE / soft.beta, _ALWAYS_NEGLIGIBLE)
+        tolerance = max(negligible / 10, _ALWAYS_NEGLIGIBLE) / soft.beta
+        rounds, care = _ROUNDS[self.solver.method], partial(_care, soft, tolerance)
+        self._size = min(self._size, largest)
         while True:
-            self._readings += 1
-            block = self.guess(self._size)
-            modes = eigen.lowest_modes(laplacian, block, soft.shares, tolerance, rounds)
-            counting = int((soft.shares(modes.values) > _NEGLIGIBLE).sum())
-            wanted = min(4 * (counting * 5 // 16 + 2), self._largest)
-            if wanted > self._size or wanted < self._size - 4:
+            self._passes += 1
+            modes = eigen.lowest_modes(laplacian, self.guess(), care, tolerance, rounds)
+            self.block, self._least, size = modes.vectors, float(modes.values[0]), self._size
+            counting = int((soft.shares(modes.values[: _used(size)]) > negligible).sum())
+            full = counting == _used(size)
+            wanted = min(2 * size if full else 4 * (counting // 3 + 2), largest)
+            if not size - 4 <= wanted <= size:
                 self._size = wanted
-            if counting < block.shape[1] or block.shape[1] == self._largest:
+            if not full or size == largest:
                 return modes
-            self.block = modes.vectors
+
+
+def _used(size: int) -> int:
+    """How many of a block's vectors enter the loss. The rest converge slowly, and only guard them."""
+    return size - max(size // 5, 2)
+
+
+def _care(soft: SoftMinimum, tolerance: float, values: Array) -> Array:
+    """How much each vector's residual matters.
+
+    A rough vector's share is too low, so all matter a little. In a tight cluster a residual hides a
+    larger error, and perhaps a lower eigenvalue that the block has missed.
+    """
+    care, used = np.zeros(len(values)), values[: _used(len(values))]
+    spread = (used[-1] - used[0]) / math.hypot(used[-1], soft.floor)
+    care[: len(used)] = soft.shares(used) + tolerance / (_ROUGH * len(used))
+    return care / min(max(spread, _TIGHTEST), 1.0)
+
+
+def _positions(vectors: Array, mix: Array) -> Array:
+    return np.asarray(vectors[:, mix > _FLAT] * np.sqrt(mix[mix > _FLAT]))

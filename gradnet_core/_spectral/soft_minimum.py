@@ -1,5 +1,6 @@
 """A smooth stand-in for the least of some eigenvalues."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class SoftMinimum:
-    """The loss (1/β)·log Σ λᵢ^−β, which falls to −log λ₂ as β grows.
+    """The loss (1/β)·log Σ λᵢ^−β, which falls to −log λ₂ as β grows, with λ in `unit`s.
 
     Within about `floor` of zero the logarithm goes over into a straight line (it is an asinh), so
     the loss is defined for a network in pieces, and for negative eigenvalues. Eigenvalues rise
@@ -17,6 +18,7 @@ class SoftMinimum:
 
     beta: float
     floor: float
+    unit: float = 1.0
 
     def shares(self, values: Any, xp: Any = np) -> Any:
         """Each eigenvalue's part in the loss. The parts sum to 1."""
@@ -28,5 +30,5 @@ class SoftMinimum:
         terms = xp.exp(self.beta * (logs[..., :1] - logs))
         total = terms.sum(-1)
         shares = terms / total[..., None]
-        loss = xp.log(total) / self.beta - logs[..., 0]
+        loss = xp.log(total) / self.beta - logs[..., 0] - math.log(self.floor / self.unit / 2)
         return loss, shares, shares / xp.sqrt(values**2 + self.floor**2)

@@ -1,0 +1,61 @@
+"""Upper bounds on λ₂ over a design space.
+
+Take any positions U of the nodes, in any dimension, centred and scaled to ‖U‖ = 1. Every network has
+λ₂ ≤ tr(UᵀLU) = Σ wₑ·‖Uᵤ − Uᵥ‖², which is linear in the weights. So the bounds hold whether or not
+an eigensolver has converged; good eigenvectors only make them tight.
+"""
+
+import math
+
+import numpy as np
+
+from gradnet_core._design.space import DesignSpace
+from gradnet_core._design.support import best_gain
+from gradnet_core._graph import Array
+from gradnet_core._spectral import kernels
+
+_ROUNDING = 16 * np.finfo(float).eps
+_FULL = 0.99  # of its cap, above which an edge is taken to have no use for more of the budget
+_OVERSHOOT = 1.9  # as in successive over-relaxation, this carries a correction far along a chain
+_WORK = 5e7  # coordinates visited in one repair
+_FEWEST_SWEEPS = 10
+
+
+def linear_bound(space: DesignSpace, slopes: Array, rounding: float = 1e-11) -> float:
+    """The most that slopes·w can be, with a relative allowance for rounding. It may be infinite."""
+    base = space.graph.weights
+    kept, gain = float(slopes @ base), best_gain(space, slopes[: space.size])
+    absolute = _ROUNDING * float(np.abs(base).sum()) / len(space.graph.nodes)
+    return kept + gain + rounding * (abs(kept) + abs(gain)) + absolute
+
+
+def repaired_slopes(space: DesignSpace, weights: Array, positions: Array) -> Array | None:
+    """Slopes that usually give a much tighter bound under a linear budget, or None.
+
+    That bound is set by the one edge that is longest for its price. Near an optimum, this is an
+    edge of tiny weight, whose length hardly affects λ₂ and so is slow to be corrected. Pulling such
+    edges in to the common length costs next to nothing (it is a projection in the dual problem of
+    Sun, Boyd, Xiao and Diaconis).
+    """
+    change = weights[: space.size] - space.base
+    sweeps = min(
+        20 + 8 * math.isqrt(len(positions)), int(_WORK / len(weights) / positions.shape[1])
+    )
+    open_ = (change > 0) & (change < _FULL * space.upper)
+    if not space.budget or space.budget.norm > 1 or sweeps < _FEWEST_SWEEPS or not open_.any():
+        return None
+    edges, moved = np.ascontiguousarray(space.graph.edges), np.array(positions, order="C")
+    spending = np.where(open_, change, 0.0)
+    rate = spending @ _slopes(edges, moved)[: space.size] / (spending @ space.price)
+    limits = np.where(change < _FULL * space.upper, rate * space.price, np.inf)
+    kernels.shorten(edges, limits, moved, sweeps - sweeps // 4, _OVERSHOOT)
+    kernels.shorten(edges, limits, moved, sweeps // 4, 1.0)
+    kernels.centre(moved)
+    spread = float(np.square(moved).sum())
+    return _slopes(edges, moved) / spread if spread > 1e-6 else None
+
+
+def _slopes(edges: Array, positions: Array) -> Array:
+    slopes = np.empty(edges.shape[1])
+    kernels.squared_differences(edges, positions, np.ones(positions.shape[1]), slopes)
+    return slopes
