@@ -27,13 +27,12 @@ class Scaling:
 
     def fit(self, size: Tensor, room: Tensor | None) -> Tensor:
         """The sizes, scaled to the budget."""
-        if self.exact:
-            return self._spend(size, room, size.new_ones(()))
-        raw = self._spending(size if room is None else torch.minimum(size, room))
-        # 2ρ/(1 + ρ²) peaks at the whole budget where min(ρ, 1) turns flat, and has a way back.
-        return self._spend(
-            size, room, 2 * raw / (1 + raw.square()) if self.smooth else raw.clamp(max=1)
-        )
+        return self._spend(size, room, self._share(size, room))
+
+    def drift(self, size: Tensor, room: Tensor) -> float:
+        """|log γ| for one network's sizes, or 0 if no γ meets the budget."""
+        log_gamma, _, solved = self._solve(size, room, self._share(size, room))
+        return float(log_gamma.abs() * solved)
 
     def unfit(self, size: Tensor, room: Tensor | None) -> Tensor:
         """Sizes that `fit` takes to these, if they are within the budget."""
@@ -42,6 +41,14 @@ class Scaling:
         share = self._spending(size).clamp(max=1)
         raw = share / (1 + (1 - share.square()).sqrt()) if self.smooth else share
         return self._spend(size, room, raw)
+
+    def _share(self, size: Tensor, room: Tensor | None) -> Tensor:
+        """How much of the budget to spend."""
+        if self.exact:
+            return size.new_ones(())
+        raw = self._spending(size if room is None else torch.minimum(size, room))
+        # 2ρ/(1 + ρ²) peaks at the whole budget where min(ρ, 1) turns flat, and has a way back.
+        return 2 * raw / (1 + raw.square()) if self.smooth else raw.clamp(max=1)
 
     def _spending(self, size: Tensor) -> Tensor:
         if self.p == 1:
@@ -82,7 +89,7 @@ class Scaling:
         for _ in range(_MAX_ITERATIONS):
             miss, slope = self._miss(log_gamma, size, room, share)
             done = (miss.abs() <= 8 * eps) | (high - low <= 4 * eps * log_gamma.abs())
-            if size.is_meta or bool(done.all()):
+            if done.all():
                 break
             low, high = (
                 torch.where(miss < 0, log_gamma, low),

@@ -1,0 +1,67 @@
+import itertools
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from gradnet_core import Budget, DesignSpace, optimize
+
+
+def lambda2(graph):
+    return np.linalg.eigvalsh(nx.laplacian_matrix(graph).toarray())[1]
+
+
+TRUTH = {
+    "algebraic_connectivity": lambda2,
+    "effective_resistance": lambda graph: -nx.effective_graph_resistance(graph),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "budget"),
+    [("algebraic_connectivity", Budget(total=4)), ("effective_resistance", None)],
+)
+def test_the_chosen_edges_are_those_of_brute_force(name, budget):
+    base = nx.random_labeled_tree(9, seed=1)
+    lines = list(nx.complement(base).edges)[::3]
+    best = max(
+        TRUTH[name](nx.Graph([*base.edges, *pair])) for pair in itertools.combinations(lines, 2)
+    )
+    space = DesignSpace(nx.Graph(lines), base=base, max_weight=1, max_edges=2, budget=budget)
+    admitted = []
+
+    def watch(progress):
+        admitted.extend(
+            space.admits(n().weights.numpy()) for n in (progress.network, progress.best_network)
+        )
+
+    result = optimize(space, name, observers=[watch])
+    assert admitted
+    assert all(admitted)
+    assert result.network.to_networkx().number_of_edges() == 10
+    assert result.value == pytest.approx(abs(best))
+    assert np.sign(best) * result.bound >= best
+
+
+def test_a_network_built_from_nothing_stays_connected():
+    space = DesignSpace(nx.ladder_graph(4), budget=Budget(total=2), max_edges=7)
+    result = optimize(space, "algebraic_connectivity", {"finish": False})
+    assert nx.is_tree(tree := result.network.to_networkx())
+    assert result.value == pytest.approx(lambda2(tree))
+    assert result.spent == pytest.approx(2)
+
+
+def test_a_users_loss_gets_its_largest_terms_and_a_stop_is_admissible_too():
+    space = DesignSpace(nodes=5, max_edges=3, changes="any", weights="any")
+    target = np.array([0.1, -3, 0.2, 2, 0.3, -0.4, 1, 0, 0.5, 0.1])
+
+    def misfit(network):
+        wanted = network.weights.new_zeros(5, 5)
+        wanted[tuple(space.graph.edges)] = network.weights.new_tensor(target)
+        return (network.dense() - wanted - wanted.T).square().sum() / 2
+
+    result = optimize(space, misfit, {"optimizer": "lbfgs"})
+    np.testing.assert_allclose(result.network.weights, target * (np.abs(target) >= 1), atol=1e-6)
+    stopped = optimize(space, misfit, observers=[lambda progress: progress.step == 2])
+    assert stopped.stop == "stopped"
+    assert np.count_nonzero(stopped.network.weights) <= 3
