@@ -63,8 +63,8 @@ class FunctionObjective(Objective):
                 raise
             line = traceback.extract_tb(error.__traceback__)[-1]
             raise self._refusal(
-                f"leaves torch for NumPy ({line.filename}, line {line.lineno}), so it has no gradient. "
-                "Compute it with torch operations."
+                f"leaves torch for NumPy ({line.filename}, line {line.lineno}), so it has no "
+                "gradient. Compute it with torch operations."
             ) from None
         if not isinstance(loss, Tensor):
             raise self._refusal(

@@ -241,9 +241,9 @@ def _one_way(graph: Graph, key: str | None) -> Graph:
     if (matrix != matrix.T).nnz:
         row, column = (str(graph.nodes[i[0]]) for i in (matrix != matrix.T).nonzero())
         raise InputError(
-            f"the graph is not symmetric (between {row!r} and {column!r}, for one), but the problem "
-            "is undirected. Make the problem directed, or symmetrise the graph: in a problem file, "
-            "add `symmetrize: mean`, `max`, `min` or `sum` to its options.",
+            f"the graph is not symmetric (between {row!r} and {column!r}, for one), but the "
+            "problem is undirected. Make the problem directed, or symmetrise the graph: in a "
+            "problem file, add `symmetrize: mean`, `max`, `min` or `sum` to its options.",
             key,
         )
     graph = replace(graph, directed=False)

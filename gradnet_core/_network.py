@@ -45,7 +45,10 @@ class Network:
         return cls(weights, edges, graph.nodes, graph.directed, graph.node_data)
 
     def __repr__(self) -> str:
-        return f"Network({self.num_nodes} nodes, weights {tuple(self.weights.shape)}, directed={self.directed})"
+        return (
+            f"Network({self.num_nodes} nodes, weights {tuple(self.weights.shape)}, "
+            f"directed={self.directed})"
+        )
 
     @property
     def num_nodes(self) -> int:

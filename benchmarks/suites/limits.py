@@ -83,7 +83,10 @@ def rows(quick: bool) -> Iterator[Row]:
         work = f"power grid, {_BUILT} of {_LINES:,} lines, draw {seed + 1}"
         us, rule = measure(ours, seed), measure(greedy, seed)
         assert us and rule
-        quality = f"λ₂ {us.found['value']:.5f}, {us.found['value'] / rule.found['value']:.1%} of greedy; bound {us.found['bound']:.5f}"
+        quality = (
+            f"λ₂ {us.found['value']:.5f}, {us.found['value'] / rule.found['value']:.1%} of "
+            f"greedy; bound {us.found['bound']:.5f}"
+        )
         yield us.row(work, "ours", quality, speedup(us.seconds, rule.seconds, "greedy"))
         yield rule.row(work, "greedy Fiedler rule", f"λ₂ {rule.found['value']:.5f}")
     count = 5 if quick else 20

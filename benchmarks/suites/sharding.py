@@ -120,7 +120,10 @@ def rows(quick: bool) -> Iterator[Row]:
     work, steps = "one run, N = 100", 4000
     found = _found(tracking, 100, steps)
     yield Row(work, "bare loop", "", found["bare"], steps)
-    cost = f"{found['tracked'] / found['bare'] - 1:+.1%}, and {found['around']:.1f} s of files and upload around it"
+    cost = (
+        f"{found['tracked'] / found['bare'] - 1:+.1%}, and {found['around']:.1f} s of files "
+        "and upload around it"
+    )
     yield Row(work, "tracked and checkpointed", "", found["tracked"], steps, versus=cost)
 
 

@@ -19,6 +19,9 @@ from gradnet_core._network import Network
 
 Parametrization = Literal["smooth", "square", "log"]
 
+_MAX_DRIFT = 2.0
+_RECENTRING_MARGIN = 1e-6
+
 
 class Encoding:
     """A differentiable map from parameters of shape (..., E) onto a design space.
@@ -59,6 +62,10 @@ class Encoding:
         limits = np.r_[space.upper[space.upper > 0], space.lower[space.lower < 0]]
         self._limited = bool(np.isfinite(limits).any())
         self._scaling = self._make_scaling()
+        # Edges that go either way are linear in P. But under an ℓ₁ budget |P| has a kink just
+        # where most of them end, so the smooth map takes P·|P| there.
+        kinked = kind == "smooth" and self._scaling and self._scaling.p <= 1
+        self._linear = None if kinked else self._either
 
     def tensor(self, values: Array) -> Tensor:
         """An array in this encoding's dtype, on its device."""
@@ -103,22 +110,34 @@ class Encoding:
             finite, share = room.isfinite(), (size / room).clamp(max=1)
             one_way = torch.where(finite, room.sqrt() * share.sqrt().asin(), one_way)
             two_way = torch.where(finite, room * share.asin(), two_way)
-        return (
-            one_way if self._either is None else torch.where(self._either, sign * two_way, one_way)
-        )
+        params = one_way if self._linear is None else torch.where(self._linear, two_way, one_way)
+        return params if self._either is None else torch.where(self._either, sign * params, params)
+
+    def recentred(self, params: Tensor) -> Tensor | None:
+        """Other parameters for this network, if these lean so hard on γ that steps would stall.
+
+        With rooms, the smooth map has no scale to renormalise, and γ can drift without limit.
+        """
+        sign = self._signs(params)
+        if not self._scaling or (room := self._room(sign)) is None or self.kind != "smooth":
+            return None
+        if self._scaling.drift(self._sizes(params, sign, room), room) < _MAX_DRIFT:
+            return None
+        weights = self.exact(self.network(params).weights).weights.cpu().numpy()
+        return self.parameters(self.space.change(weights), _RECENTRING_MARGIN)
 
     def multiplied(self, params: Tensor, log_factor: Tensor) -> Tensor:
         """Parameters whose changes are exp(log_factor) times as large, before budget and rooms."""
         one_way = params + log_factor if self.kind == "log" else params * (log_factor / 2).exp()
-        if self._either is None:
+        if self._linear is None:
             return one_way
-        return torch.where(self._either, params * log_factor.exp(), one_way)
+        return torch.where(self._linear, params * log_factor.exp(), one_way)
 
     def renormalized(self, params: Tensor) -> Tensor:
         """Parameters with ‖P‖₂ = √E (mean 0 for `log`), wherever that leaves the network as it is."""
         if not (self._scaling and self._scaling.exact) or (self._limited and self.kind == "smooth"):
             return params
-        if self._either is not None and (self.kind == "log" or not self._either.all()):
+        if self._linear is not None and (self.kind == "log" or not self._linear.all()):
             return params  # a mix of linear and other maps has no common scale
         if self.kind == "log":
             return params - params.mean(-1, keepdim=True)
@@ -159,9 +178,11 @@ class Encoding:
         return torch.where(sign > 0, self._up, self._down) if self._limited else None
 
     def _sizes(self, params: Tensor, sign: Tensor, room: Tensor | None) -> Tensor:
-        size = params.exp() if self.kind == "log" else params.square()
-        if self._either is not None:
-            size = torch.where(self._either, params * sign, size)
+        # An exp that overflows would spoil the gradient even of an edge that does not use it.
+        curved = params if self._linear is None else params.masked_fill(self._linear, 0)
+        size = curved.exp() if self.kind == "log" else curved.square()
+        if self._linear is not None:
+            size = torch.where(self._linear, params * sign, size)
         if room is None:
             return size
         if self.kind != "smooth":
@@ -169,7 +190,7 @@ class Encoding:
         finite = room.isfinite()
         room = torch.where(finite, room, 1.0)
         share = (params / room.sqrt()).sin().square()
-        if self._either is not None:
+        if self._linear is not None:
             wave = (params * sign / room).sin()
-            share = torch.where(self._either, torch.where(wave < 0, -wave, wave), share)
+            share = torch.where(self._linear, torch.where(wave < 0, -wave, wave), share)
         return torch.where(finite, room * share, size)

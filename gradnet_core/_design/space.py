@@ -104,7 +104,10 @@ class DesignSpace:
         self._check_costs()
 
     def __repr__(self) -> str:
-        return f"DesignSpace({len(self.graph.nodes)} nodes, {self.size} candidates, budget={self.total})"
+        return (
+            f"DesignSpace({len(self.graph.nodes)} nodes, {self.size} candidates, "
+            f"budget={self.total})"
+        )
 
     @property
     def base(self) -> Array:
@@ -183,7 +186,8 @@ class DesignSpace:
     def _keep(self, keep: Array) -> None:
         if not len(keep):
             raise InputError(
-                "no edge can change. Add candidates, or loosen `changes`, `weights` or `max_weight`.",
+                "no edge can change. Add candidates, or loosen `changes`, `weights` or "
+                "`max_weight`.",
                 "network.candidates",
             )
         stays = self.graph.weights != 0
@@ -196,8 +200,8 @@ class DesignSpace:
         sign = {"nonnegative": 1, "nonpositive": -1, "any": 0}[self.rules.weights]
         if len(wrong := np.flatnonzero(sign * base.weights < 0)):
             raise InputError(
-                f"edge {base.edge_name(wrong[0])} has weight {base.weights[wrong[0]]:g}, but weights "
-                f"must be {self.rules.weights}. Correct it, or set `weights: any`.",
+                f"edge {base.edge_name(wrong[0])} has weight {base.weights[wrong[0]]:g}, but "
+                f"weights must be {self.rules.weights}. Correct it, or set `weights: any`.",
                 "network.base",
             )
 
@@ -210,8 +214,8 @@ class DesignSpace:
             edge = wrong[0]
             has = "no cap" if np.isnan(cap[edge]) else f"a cap of {cap[edge]:g}"
             raise InputError(
-                f"edge {offered.edge_name(edge)} has {has}, and a base weight of {self.base[edge]:g}. "
-                "Give every candidate a cap of at least its base weight.",
+                f"edge {offered.edge_name(edge)} has {has}, and a base weight of "
+                f"{self.base[edge]:g}. Give every candidate a cap of at least its base weight.",
                 key,
             )
         sign = "any" if self.rules.smooth_abs else self.rules.weights
@@ -230,8 +234,9 @@ class DesignSpace:
             has = "has no cost that is a number" if np.isnan(cost) else f"costs {cost:g}"
             hint = " (are its ends at one place?)" if cost == 0 else ""
             raise InputError(
-                f"edge {self.graph.edge_name(wrong[0])} {has}{hint}, one of {len(wrong)} such. Give "
-                "every candidate a positive, finite cost, or take these out of the candidates.",
+                f"edge {self.graph.edge_name(wrong[0])} {has}{hint}, one of {len(wrong)} such. "
+                "Give every candidate a positive, finite cost, or take these out of the "
+                "candidates.",
                 "network.cost",
             )
 

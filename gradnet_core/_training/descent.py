@@ -67,7 +67,9 @@ class Descent:
         stop = loop.run(observers)
 
         best = encoding.exact(loop.record.best_weights)
-        choices = [self._scored(best)]
+        value, weights = self._scored(best)
+        # A loss that has turned to NaN for good still had its value at the best point.
+        choices = [(loop.record.best_value if math.isnan(value) else value, weights)]
         if self.train.finish and stop not in CUT_SHORT:
             finished = self.objective.finish(best)
             if finished is not None and space.admits(finished):

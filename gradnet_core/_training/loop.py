@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,7 @@ class Loop:
         self._noisy = batch.smoothing.radius > 0
         self._optimizer = make_optimizer(params, batch.train)
         self._point = self._trial = _Point(params, math.nan, params)
+        self._failure: DivergenceError | None = None  # of the last trial
         self._resumed = False
 
     def run(self, observers: Sequence[Observer]) -> str:
@@ -167,9 +169,12 @@ class Loop:
 
     def _advance(self) -> None:
         self._choose_stage()
+        self._recentre()
         record, point = self.record, self._point
         params = self._optimizer.step(point.params, *self._scaled(point), self._measure)
         record.step += 1
+        if params is None and self._failure:
+            raise self._failure  # even the shortest step fails
         if params is None and not self._noisy:
             record.idle_steps = self._train.patience or 1
             return
@@ -198,6 +203,13 @@ class Loop:
                 record.best_rank = math.inf
             self._point = self._visit(self._point.params)
 
+    def _recentre(self) -> None:
+        if not (self._train.line_search and self._train.renormalize):
+            return
+        if (params := self._encoding.recentred(self._point.params)) is not None:
+            self._optimizer = make_optimizer(params, self._train)  # its history is of the old ones
+            self._point = self._visit(params)
+
     def _scaled(self, point: _Point) -> tuple[float, Tensor]:
         scale = self.record.scale
         return (
@@ -210,8 +222,10 @@ class Loop:
         """A line search's trial. A failure there means only that the step was too long."""
         try:
             self._trial = self._smoothed(params) if self._noisy else self._visit(params)
-        except DivergenceError:
+        except DivergenceError as error:
+            self._failure = error
             return math.inf, torch.zeros_like(params)
+        self._failure = None
         return self._scaled(self._trial)
 
     def _smoothed(self, params: Tensor) -> _Point:
@@ -250,7 +264,7 @@ class Loop:
             bound=record.bound,
             metrics=metrics,
             network=lambda: self._encoding.network(point.params),
-            best_network=lambda: self._encoding.exact(record.best_weights),
+            best_network=partial(self._encoding.exact, record.best_weights),
             state=self.state_dict,
         )
         return tell(observers, progress)
@@ -260,7 +274,7 @@ def _finite(point: _Point) -> _Point:
     if not math.isfinite(point.loss + float(point.gradient.sum())):
         what = "its gradient is not finite" if math.isfinite(point.loss) else f"is {point.loss}"
         raise DivergenceError(
-            f"the loss {'is finite but ' * math.isfinite(point.loss)}{what}. Lower train.lr or smoothing.radius, "
-            "or guard the loss's logarithms, roots and divisions."
+            f"the loss {'is finite but ' * math.isfinite(point.loss)}{what}. Lower train.lr or "
+            "smoothing.radius, or guard the loss's logarithms, roots and divisions."
         )
     return point

@@ -141,8 +141,16 @@ def as_objective(objective: Any) -> Objective:
 
 
 def check_optimizer(train: Training) -> None:
-    """Raise `InputError` unless the optimiser and its schedule can be built."""
-    make_optimizer(torch.zeros(1), train)
+    """Raise `InputError` unless the optimiser and its schedule can take a step."""
+    one = torch.ones(1)
+    try:
+        make_optimizer(one, train.model_copy(update={"steps": 1})).step(
+            one, 0.0, one, lambda _: (0.0, one)
+        )
+    except (RuntimeError, TypeError) as error:
+        raise InputError(
+            f"torch refuses to step: {error}. Choose another.", "train.optimizer"
+        ) from None
 
 
 def warm_up(objective: Objective, train: Training) -> None:

@@ -49,7 +49,8 @@ class TorchOptimizer:
                 torch.nn.utils.clip_grad_norm_(self._params, self._train.clip)
             return found
 
-        self._params.data.copy_(params)
+        with torch.no_grad():
+            self._params.copy_(params)
         self._optimizer.step(closure)
         self._steps += 1
         if isinstance(self._scheduler, lr_scheduler.ReduceLROnPlateau):

@@ -93,8 +93,10 @@ class Batch:
             if not loss.isfinite():
                 return torch.full_like(leaf, torch.nan)
             raise InputError(
-                f"the loss {self.objective.name!r} has no gradient with respect to the weights. Compute it from "
-                "the network with torch operations, without .detach(), .item(), NumPy or comparisons.",
+                f"the loss {self.objective.name!r} has no gradient with respect to the "
+                "weights. Compute it from "
+                "the network with torch operations, without .detach(), .item(), NumPy or "
+                "comparisons.",
                 "objective.python",
             )
         return gradient

@@ -5,14 +5,14 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import torch
-from devices.pretend import pretend_device
-from harness import gradnet, result_of
 
+from devices.pretend import pretend_device
 from gradnet_core._objectives import objective_names
 from gradnet_core._training.optimize import solve
 from gradnet_platform._problem.examples import examples
 from gradnet_platform._problem.problem import load_problem
 from gradnet_platform._problem.task import build_task
+from harness import gradnet, result_of
 
 # The first example of each objective.
 EXAMPLES = {load_problem(name).keys.objective.get("name"): name for name in reversed(examples())}

@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+
 from harness import result_of
 
 ROOT = Path(__file__).parents[2]

@@ -13,12 +13,12 @@ import psutil
 import pytest
 import scipy.sparse as sp
 import torch
-from harness import gradnet, result_of, started, until
 
 import gradnet_platform
 from gradnet_platform._processes import free_port
 from gradnet_platform._tracking.server import mlflow_server
 from gradnet_platform._tracking.store import open_client
+from harness import gradnet, result_of, started, until
 
 
 def family(uri, parent_id):

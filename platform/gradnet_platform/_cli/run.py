@@ -52,12 +52,14 @@ def describe(result: dict[str, Any], out: Path) -> str:
         )
         estimate = ", an estimate" if result["metrics"].get("estimate") else ""
         rows["value"] = (
-            f"{result['value']:.8g} ({result['objective']}{estimate}; {before} {reference or 0:.8g})"
+            f"{result['value']:.8g} ({result['objective']}{estimate}; {before} "
+            f"{reference or 0:.8g})"
         )
     if result["gap"] is not None:
         side = "above" if result["maximize"] else "below"
         rows["optimum"] = (
-            f"within {100 * result['gap']:.2g}%: no admissible network is {side} {result['bound']:.8g}"
+            f"within {100 * result['gap']:.2g}%: no admissible network is {side} "
+            f"{result['bound']:.8g}"
         )
     if (budget := result["budget"]) and budget["unspent"]:
         left = (

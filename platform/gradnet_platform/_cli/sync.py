@@ -28,6 +28,7 @@ def sync(
         journal.end_all("interrupted")  # nothing is running, since the folder was not locked
     if not (receipt := Receipt.read(folder)).complete(folder):
         raise GradNetError(
-            f"{receipt.error}. Start the server, or set MLFLOW_TRACKING_URI to another, and try again."
+            f"{receipt.error}. Start the server, or set MLFLOW_TRACKING_URI to another, and "
+            "try again."
         )
     print(f"Everything is delivered: {where_to_look(receipt)}")

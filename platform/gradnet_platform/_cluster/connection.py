@@ -98,8 +98,8 @@ def _token() -> str:
 def _join(address: str, stack: ExitStack) -> None:
     if "://" in address:
         raise InputError(
-            f"--address {address}: needs the head's HOST:PORT (usually port 6379) or `auto`, on a node "
-            "of the cluster. To send a problem from elsewhere, use `gradnet submit`."
+            f"--address {address}: needs the head's HOST:PORT (usually port 6379) or `auto`, "
+            "on a node of the cluster. To send a problem from elsewhere, use `gradnet submit`."
         )
     if address != "auto":
         _knock(address)
@@ -115,7 +115,8 @@ def _knock(address: str) -> None:
         raise InputError(f"--address {address}: needs the form HOST:PORT.") from None
     except OSError as error:
         raise GradNetError(
-            f"no Ray head answers at {address} ({error}). Check the address, and that the cluster is up."
+            f"no Ray head answers at {address} ({error}). Check the address, and that the "
+            "cluster is up."
         ) from None
 
 

@@ -68,7 +68,10 @@ def _devices(gpus: int) -> list[tuple[bool, str]]:
     usable = torch.cuda.device_count()
     found = [_compute(device) for device in ("cpu", *(f"cuda:{i}" for i in range(usable)))]
     if gpus > usable:
-        fix = "Install a CUDA build of torch and the driver, or start Ray with --num-gpus=0. Its work runs on the CPU."
+        fix = (
+            "Install a CUDA build of torch and the driver, or start Ray with --num-gpus=0. "
+            "Its work runs on the CPU."
+        )
         found.append(
             (
                 False,

@@ -81,8 +81,8 @@ def make_plan(resources: Resources, restarts: int, task: Task, nodes: Nodes) -> 
     plan = Plan(least, 1, cpus, gpus, resources.wait or DEFAULT_WAIT, must_grow=slots < least)
     if plan.must_grow and not may_grow:
         raise InputError(
-            f"asked for {plan.asked()}, but there are only {nodes}. Ask for less, use a larger cluster "
-            "(--address), or set resources.wait if nodes are on their way.",
+            f"asked for {plan.asked()}, but there are only {nodes}. Ask for less, use a larger "
+            "cluster (--address), or set resources.wait if nodes are on their way.",
             "resources",
         )
     workers = resources.workers or max(slots, least)

@@ -95,7 +95,14 @@ class _Dumper(yaml.SafeDumper):
     def ignore_aliases(self, data: Any) -> bool:
         return True
 
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        """Escapes need double quotes: in single ones, a line break is folded into a space."""
+        return self.represent_scalar(
+            "tag:yaml.org,2002:str", data, None if data.isprintable() else '"'
+        )
 
+
+_Dumper.add_representer(str, _Dumper.represent_str)
 for _tag, _pattern, _ in _SCALARS:  # so that text which we would read as a number gets quotes
     _Dumper.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", _pattern, None)
 

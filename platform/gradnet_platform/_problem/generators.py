@@ -90,8 +90,8 @@ def _check_size(name: str, arguments: list[Any]) -> None:
         and (work := rule(sizes) if rule else max(sum(sizes), prod(sizes[:2])) ** 2 / 2) > MAX_WORK
     ):
         raise InputError(
-            f"{name} with these arguments may make or try {work:.2g} edges, and the limit is {MAX_WORK:,}. "
-            "Choose a smaller graph, or give the edges in a file."
+            f"{name} with these arguments may make or try {work:.2g} edges, and the limit is "
+            f"{MAX_WORK:,}. Choose a smaller graph, or give the edges in a file."
         )
 
 

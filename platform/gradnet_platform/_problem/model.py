@@ -61,7 +61,10 @@ class Resources(Settings):
     @model_validator(mode="after")
     def _enough_workers(self) -> Self:
         if self.workers and self.shards and self.shards > self.workers:
-            message = f"{self.shards} shards need {self.shards} workers, not {self.workers}. Raise resources.workers."
+            message = (
+                f"{self.shards} shards need {self.shards} workers, not {self.workers}. Raise "
+                "resources.workers."
+            )
             raise InputError(message, "resources.shards")
         return self
 

@@ -112,8 +112,8 @@ def _named(graph: Graph, table: Graph | None, graphs: dict[str, Graph], notes: l
             return replace(graph, nodes=numbers)
     if table is None or len(table.nodes) != count:
         raise InputError(
-            f"a matrix of {count} rows has no labels, so it cannot be joined to named nodes. Label it, or "
-            "give a node table with one row for each of its rows, in the same order.",
+            f"a matrix of {count} rows has no labels, so it cannot be joined to named nodes. "
+            "Label it, or give a node table with one row for each of its rows, in the same order.",
             "network.nodes",
         )
     notes.append("The matrix has no labels: its rows are taken to be the node table's, in order.")

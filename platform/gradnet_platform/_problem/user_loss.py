@@ -47,7 +47,10 @@ class UserLoss:
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in names]
         if not frames:
             return None
-        return f"{names[frames[-1].filename]}, line {frames[-1].lineno}: {type(error).__name__}: {error}"
+        return (
+            f"{names[frames[-1].filename]}, line {frames[-1].lineno}: {type(error).__name__}: "
+            f"{error}"
+        )
 
     def _local_copy(self) -> Path:
         here = {self._file.parent / name: content for name, content in self._contents.items()}

@@ -66,7 +66,8 @@ def check_folder(
     if (there := [name for name in written if (out / name).exists()]) and not overwrite:
         can_resume = ", or --resume to go on with it" if (out / manifest).is_file() else ""
         raise InputError(
-            f"{out} already holds {there[0]}. Give another --out, or --overwrite to replace it{can_resume}."
+            f"{out} already holds {there[0]}. Give another --out, or --overwrite to replace "
+            f"it{can_resume}."
         )
     return None
 

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -48,12 +49,14 @@ class Reporter:
         )
         drawn = task.output.pictures and len(task.space.graph.weights) <= _SNAPSHOT_EDGES
         self._most_snapshots = 64 if task.output.animation else 16 if drawn else 0
+        self.progress: Progress | None = None
         self._reported = 0
         self._latest: Point | None = None
         self._next_report = 0.0
         self._next_save = time.monotonic() + task.output.checkpoint_seconds
 
     def __call__(self, progress: Progress) -> bool:
+        self.progress = progress
         self._note(progress)
         stop, now = self._stopping(), time.monotonic()
         if now >= self._next_report:
@@ -157,9 +160,7 @@ def run_restart(
     except PeerLost:
         raise
     except Exception as error:
-        return Outcome(
-            restart, task.train.seed, "failed", task.explain(error), curve=reporter.curve
-        )
+        return _salvaged(Outcome(restart, task.train.seed, "failed", task.explain(error)), reporter)
     finally:
         reporter.close()
     copied = ("stop", "value", "initial_value", "bound", "steps", "seconds", "spent", "unspent")
@@ -174,4 +175,20 @@ def run_restart(
         weights=result.network.weights.detach().cpu().numpy(),
         curve=reporter.curve,
         snapshots=[(step, weights.numpy()) for step, weights in reporter.snapshots],
+    )
+
+
+def _salvaged(failure: Outcome, reporter: Reporter) -> Outcome:
+    """A failure with the best network that the restart had reached before it."""
+    if (progress := reporter.progress) is None or not math.isfinite(progress.best_value):
+        return failure
+    return replace(
+        failure,
+        value=progress.best_value,
+        initial_value=reporter.curve[0]["value"],
+        bound=progress.bound,
+        steps=progress.step,
+        seconds=progress.seconds,
+        weights=progress.best_network().weights.cpu().numpy(),
+        curve=reporter.curve,
     )

@@ -98,6 +98,7 @@ def write_result(
         "animation": task.output.animation,
         "reference": task.reference,
         "basic": basic,
+        "value": best.value,
     }
     try:
         draw_pictures(

@@ -122,8 +122,8 @@ def _resumed(problem: Problem, task: Task, old: dict[str, Any], out: Path) -> Ta
     changed = folder.differences(old["filled"], new["filled"])
     if changed and folder.differences(old["stated"], new["stated"]):
         raise InputError(
-            f"the problem has changed since the run in {out} began: {', '.join(changed)}. Undo that to "
-            "resume, or give another --out."
+            f"the problem has changed since the run in {out} began: {', '.join(changed)}. Undo "
+            "that to resume, or give another --out."
         )
     train = Training(**{**old["train"], "device": task.train.device})
     return replace(

@@ -58,8 +58,8 @@ class Journal:
             self._courier.wait()
         if self._file and not (receipt := Receipt.read(self._out)).complete(self._out):
             self._note(
-                f"MLflow has not received everything ({receipt.error or 'the courier ended'}). The records "
-                f"are kept: deliver them with `gradnet sync {self._out}`."
+                f"MLflow has not received everything ({receipt.error or 'the courier ended'}). "
+                f"The records are kept: deliver them with `gradnet sync {self._out}`."
             )
 
     def open(self, out: Path) -> None:
