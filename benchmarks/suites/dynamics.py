@@ -1,4 +1,4 @@
-"""Synchrony, the karate club and reconstruction beside `gradnet` 0.5.0, and a large sparse network."""
+"""Synchrony, the karate club and reconstruction beside `gradnet` 0.5.0, and a large network."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -50,7 +50,10 @@ def ours(example: str) -> dict[str, Any]:
 
 
 def peer(example: str, steps: int, together: bool = False) -> dict[str, Any]:
-    """The peer with Adam and its default solver. `together` predicts all intervals as one batch."""
+    """The peer with Adam and its default solver. `together` predicts all intervals as one batch.
+
+    The settings are those of its notebooks, except for reconstruction's learning rate.
+    """
     from gradnet import fit
 
     setups = {"kuramoto": _peer_synchrony, "karate-club": _peer_tension}
@@ -76,7 +79,7 @@ def sparse(nodes: int, steps: int) -> dict[str, Any]:
 def rows(quick: bool) -> Iterator[Row]:
     """With `quick`, the peer's slow reconstruction takes three steps, for its time a step."""
     contests = {
-        "kuramoto": {PEER: (500,)},
+        "kuramoto": {PEER: (1000,)},
         "karate-club": {PEER: (250,)},
         "reconstruction": {
             f"{PEER}, told the budget": (3 if quick else 300,),

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gradnet_core._dynamics.plan import Plan, make_plan, rounded_up
+from gradnet_core._dynamics.plan import MOST_STAGES, Plan, make_plan, require_affordable, rounded_up
 from gradnet_core._dynamics.recompute import recomputed
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
@@ -56,6 +56,15 @@ class Coupled:
     horizon: float
     oscillate: bool
 
+    def rates(self) -> tuple[float, float]:
+        """Stiffness and turning over the horizon. Raises `DivergenceError` if either is vast."""
+        reach = rounded_up(stiffness(self.network) * self.horizon)
+        skipped = int(_OUTLIERS * len(self.drive))
+        low, high = np.sort(self.drive)[[skipped, -1 - skipped]]
+        turning = float(high - low) * self.horizon
+        require_affordable(reach, turning)
+        return reach, turning
+
     def measure(
         self,
         observe: Observe,
@@ -66,12 +75,10 @@ class Coupled:
         """`summarise(observations, plan)`, on steps that are short enough. Float64 on a CPU.
 
         `observe` turns states, one row a step, into what is kept of them. The first plan serves if
-        no observation is larger than `tame`. Otherwise the steps are halved until the summary's mean
-        agrees with that of steps twice as long. Differences below `floor` do not count.
+        no observation is larger than `tame`. Otherwise the steps are halved until the summary's
+        mean agrees with that of steps twice as long. Differences below `floor` do not count.
         """
-        reach = rounded_up(stiffness(self.network) * self.horizon)
-        low, high = np.sort(self.drive)[[k := int(_OUTLIERS * len(self.drive)), -1 - k]]
-        turning = float(high - low) * self.horizon
+        reach, turning = self.rates()
 
         def run(scale: float) -> tuple[Tensor, float, bool]:
             plan = make_plan(self.horizon, reach, turning, scale)
@@ -85,7 +92,8 @@ class Coupled:
         with torch.no_grad():
             rough = run(2.0)[1]
         for halvings in range(1, _HALVINGS + 1):
-            if abs(number - rough) <= _AGREEMENT * abs(number) + floor < np.inf:
+            agreed = abs(number - rough) <= _AGREEMENT * abs(number) + floor < np.inf
+            if agreed or turning * 2**halvings > MOST_STAGES / 4:
                 break
             rough, (found, number, _) = number, run(0.5**halvings)
         if not np.isfinite(number):

@@ -21,7 +21,7 @@ _LONGEST = 1 / 12  # of the horizon
 _CLASSICAL_LIMIT = 2.5  # on step × stiffness; the method itself is stable up to 2.78
 _WORTH_CHEBYSHEV = 8  # below this, several classical steps cost little more, and err far less
 _DAMPING = 2.0  # far above RKC's usual 2/13, for a wider region of stability on directed networks
-_MOST_STAGES = 400_000
+MOST_STAGES = 400_000
 _CLASSICAL = np.array(
     [[0, 0, 1 / 2, 0], [0, 0, 1 / 2, 0], [0, 0, 1, 0], [1 / 3, 2 / 3, 1 / 6, 1 / 6]]
 )
@@ -61,6 +61,16 @@ def rounded_up(stiffness: float) -> float:
     return float(2 ** (math.ceil(2 * math.log2(stiffness)) / 2)) if stiffness > 0 else 0.0
 
 
+def require_affordable(stiffness: float, turning: float) -> None:
+    """Refuse rates, as `make_plan` takes them, that no solver would follow in a reasonable time."""
+    if max(4 * turning, math.sqrt(stiffness * max(turning, 100))) > MOST_STAGES:
+        raise DivergenceError(
+            f"the horizon spans {turning:.3g} radians of drift and {stiffness:.3g} times the "
+            "fastest relaxation, which takes too many steps. Shorten objective.horizon, or check "
+            "that it, the frequencies and the weights share one unit of time."
+        )
+
+
 @lru_cache(maxsize=32)
 def make_plan(horizon: float, stiffness: float, turning: float, scale: float) -> Plan:
     """Steps from 0 to the horizon, `scale` times as long as usual.
@@ -69,12 +79,6 @@ def make_plan(horizon: float, stiffness: float, turning: float, scale: float) ->
     the angle through which one node may turn against another.
     """
     longest = 1 / max(1 / _LONGEST, turning)
-    if max(4 / (longest * scale), math.sqrt(stiffness * max(turning, 100))) > _MOST_STAGES:
-        raise DivergenceError(
-            f"the horizon spans {turning:.3g} radians of drift and {stiffness:.3g} times the "
-            "fastest relaxation, which takes too many steps. Shorten objective.horizon, or check "
-            "that it, the frequencies and the weights share one unit of time."
-        )
     marks = [0.0]
     while marks[-1] < 1:
         step = min(max(_FIRST / max(stiffness, 1), _GROWTH * marks[-1]), longest)

@@ -63,12 +63,12 @@ class Recording:
 
     @cached_property
     def pulls(self) -> Array:
-        """In each interval, the root mean square of the rate at which the coupling moved a phase."""
+        """In each interval, the root mean square rate at which the coupling moved the phases."""
         return np.asarray(np.sqrt(np.square(self.pulled / self.lengths).mean(1)))
 
     @cached_property
     def back(self) -> Array:
-        """How long before its end each interval is met from both sides: half way, unless it is long."""
+        """How far back from its end each interval is run: half way, unless it is long."""
         return np.minimum(self.lengths / 2, _BACKWARD_ANGLE / (self.pulls.max() or 1e-300))
 
     def mismatch(self, network: Network, reach: float) -> Tensor:
@@ -82,7 +82,7 @@ class Recording:
         return wrapped(forwards - backwards - leads.new_tensor(self.pulled))
 
     def errors(self, network: Network, reach: float | None = None) -> Tensor:
-        """Predicted less recorded phases on the circle. Without a `reach`, by an adaptive solver."""
+        """Predicted less recorded phases on the circle, by adaptive steps if no `reach`."""
         if reach:
             leads = self._leads(network, self.first, self.lengths, reach)
         else:

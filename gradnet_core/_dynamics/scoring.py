@@ -7,7 +7,7 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
-from gradnet_core._dynamics.coupled import Coupled, stiffness
+from gradnet_core._dynamics.coupled import Coupled
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
@@ -35,8 +35,7 @@ def accurate_states(system: Coupled, times: Array) -> Array:
         slopes = sparse.toarray() * (np.cos(x - x[:, None]) if system.oscillate else 1)
         return np.asarray(system.horizon * system.free[:, None] * (slopes - np.diag(slopes.sum(1))))
 
-    reach = stiffness(system.network) * system.horizon
-    stiff = reach > max(_EXPLICIT_REACH, 10 * n) and n <= _MOST_IMPLICIT_NODES
+    stiff = system.rates()[0] > max(_EXPLICIT_REACH, 10 * n) and n <= _MOST_IMPLICIT_NODES
     method = {"method": "LSODA", "jac": jacobian} if stiff else {"method": "DOP853"}
     shares = times / system.horizon  # the solvers' first steps are not free of units
     found = solve_ivp(rate, (0, 1), system.start, t_eval=shares, rtol=1e-10, atol=1e-12, **method)

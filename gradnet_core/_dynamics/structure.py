@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import shortest_path
 from gradnet_core._graph import Array, Graph
 
 _FAINT = 1e-3  # of the largest weight: descent brings an unused edge near zero, seldom to zero
-_PATH_WORK = 10_000_000  # edges visited in all, which sets how many nodes the paths start from
+_PATH_WORK = 2_000_000  # edges visited in all, which sets how many nodes the paths start from
 _FEWEST_SOURCES, _MOST_SOURCES = 8, 200
 
 

@@ -14,7 +14,7 @@ from gradnet_core._dynamics.coupled import Coupled, each_sample, load_kernels
 from gradnet_core._dynamics.plan import Plan, interpolation
 from gradnet_core._dynamics.scoring import accurate_states, with_gradient
 from gradnet_core._dynamics.structure import structure
-from gradnet_core._errors import InputError
+from gradnet_core._errors import DivergenceError, InputError
 from gradnet_core._graph import Array, Graph
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation, Objective
@@ -49,7 +49,10 @@ class KuramotoSynchrony(Objective):
     phases: Any = None
 
     def check(self, space: DesignSpace) -> None:
-        self._oscillators(space.graph)
+        try:
+            self._system(Network.from_graph(space.graph)).rates()
+        except DivergenceError as error:
+            raise InputError(str(error), "objective.horizon") from None
         if space.budget is None and np.isinf(space.upper).any():
             raise InputError(
                 "without a limit, stronger coupling always synchronises better. Give a budget, "
@@ -71,8 +74,11 @@ class KuramotoSynchrony(Objective):
         return with_gradient(value, network, lambda: self.evaluate(network, 1).value)
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
-        """Stage 0 stresses early times. Later, an oscillator that has slipped past the others
-        comes round to meet them again, and descent would learn to speed it on its way."""
+        """log(1 − r), with a stress on early times in stage 0.
+
+        An oscillator that has slipped from the others comes round to meet them again. Judged on
+        all times from the start, descent would learn to speed it on its way rather than to hold it.
+        """
         # No network changes the first sample, and it could drown the others in the logarithm.
         later = each_sample(self._later_disorder, network)
         first = 0.0

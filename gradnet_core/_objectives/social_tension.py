@@ -53,7 +53,8 @@ class SocialTension(Objective):
         # Little momentum: it would carry on cutting ties after the tension has gone.
         steps = {"lr": 0.02, "optimizer_options": {"betas": [0.5, 0.999]}, "steps": 500}
         stop = {"tolerance": 1e-4, "patience": 20}
-        return {"train": {"init": "uniform", "parametrization": "square", **steps, **stop}}
+        start = {"init": "uniform", "init_scale": 0.01, "parametrization": "square"}
+        return {"train": {**start, **steps, **stop}}
 
     def start(self, space: DesignSpace) -> None:
         self._space = space
