@@ -94,12 +94,17 @@ def begin_afresh(
     out: Path, manifest: str, written: Sequence[str], contents: Mapping[str, Any]
 ) -> None:
     """Remove what earlier work wrote, and nothing else, then write the new manifest."""
+    clear(out, written)
+    write_json(out / manifest, {"format": FORMAT, **contents})
+
+
+def clear(out: Path, written: Sequence[str]) -> None:
+    """Remove these files and folders of an output folder."""
     for path in (out / name for name in written):
         if path.is_dir() and not path.is_symlink():
             shutil.rmtree(path)
         else:
             path.unlink(missing_ok=True)
-    write_json(out / manifest, {"format": FORMAT, **contents})
 
 
 def _read_manifest(path: Path) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from gradnet_platform._tracking.journal import PARENT, Journal
 from gradnet_platform._tracking.provenance import provenance
 
 _MANIFEST = "checkpoints/run.json"
-_WRITTEN = (*RESULT_FILES, "checkpoints", "restarts", "tensorboard", "tracking")
+WRITTEN = (*RESULT_FILES, "checkpoints", "restarts", "tensorboard", "tracking")
 
 
 def run(
@@ -73,7 +73,7 @@ def run_problem(
 
     def check_folder() -> dict[str, Any] | None:
         return folder.check_folder(
-            out, _MANIFEST, _WRITTEN, inputs, resume=resume, overwrite=overwrite
+            out, _MANIFEST, WRITTEN, inputs, resume=resume, overwrite=overwrite
         )
 
     manifest = check_folder()
@@ -90,7 +90,7 @@ def run_problem(
             plan = _plan(problem, task, cluster_address(address), cluster)
             stack.enter_context(folder.locked(out))
             if not check_folder():
-                folder.begin_afresh(out, _MANIFEST, _WRITTEN, _manifest(problem, task))
+                folder.begin_afresh(out, _MANIFEST, WRITTEN, _manifest(problem, task))
             journal.open(out)
             ledger = _ledger(problem, task, out, journal, display)
             stopping = stack.enter_context(Interrupts())

@@ -8,6 +8,7 @@ import json
 import math
 import os
 import re
+import signal
 import sys
 import threading
 from collections.abc import Mapping
@@ -152,6 +153,7 @@ def _legal(name: str) -> str:
 
 def main() -> None:
     os.nice(5)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # Ray and Slurm signal every process of a job
     store.import_mlflow()
     if not (line := sys.stdin.readline()):
         return

@@ -31,7 +31,7 @@ class Journal:
         self._out = Path()
         self._file: IO[bytes] | None = None
         self._last_step: dict[str, float] = {}
-        self._known: set[str] = set()
+        self._uids: dict[str, uuid.UUID] = {}
         self._running: set[str] = set()
 
     def __enter__(self) -> Self:
@@ -86,14 +86,16 @@ class Journal:
         parent: str | None = None,
     ) -> None:
         """Create a run, or reopen it if it exists. Parameters are set once."""
-        if run in self._known:
+        if run in self._uids:
             self._append("status", run, status="RUNNING", tags={})
             return
         texts = {key: str(value) for key, value in params.items() if value not in (None, {}, [])}
+        # A child gets the same id again if its record is lost, as with the disk of a job's head.
+        uid = uuid.uuid5(self._uids[parent], repr((run, texts))) if parent else uuid.uuid4()
         self._append(
             "start",
             run,
-            uid=uuid.uuid4().hex,
+            uid=uid.hex,
             name=name,
             parent=parent,
             params=texts,
@@ -142,7 +144,8 @@ class Journal:
 
     def _remember(self, record: Mapping[str, Any]) -> None:
         kind, run = record["kind"], record["run"]
-        self._known.add(run)
+        if kind == "start":
+            self._uids[run] = uuid.UUID(record["uid"])
         if kind == "curve":
             self._last_step[run] = record["points"][-1]["step"]
         elif kind in ("start", "status"):

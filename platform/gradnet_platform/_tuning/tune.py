@@ -26,7 +26,7 @@ from gradnet_platform._tuning.tasks import Tasks
 
 _MANIFEST = "checkpoints/campaign.json"
 _FILES = ("campaign.json", "best.yaml", "trials.csv", "search.png", *RESULT_FILES)
-_WRITTEN = (*_FILES, "checkpoints", "trials", "tracking")
+WRITTEN = (*_FILES, "checkpoints", "trials", "tracking")
 
 
 def tune(
@@ -74,7 +74,7 @@ def run_campaign(
 
     def check_folder() -> dict[str, Any] | None:
         return folder.check_folder(
-            out, _MANIFEST, _WRITTEN, inputs, resume=resume, overwrite=overwrite
+            out, _MANIFEST, WRITTEN, inputs, resume=resume, overwrite=overwrite
         )
 
     manifest = check_folder()
@@ -95,7 +95,7 @@ def run_campaign(
             plan = plan or _plan(campaign, largest, cluster.enter_context(connected(address)))
             stack.enter_context(folder.locked(out))
             if not check_folder():
-                folder.begin_afresh(out, _MANIFEST, _WRITTEN, {"stated": identity})
+                folder.begin_afresh(out, _MANIFEST, WRITTEN, {"stated": identity})
             journal.open(out)
             book = Book(out, campaign, tasks, journal, display)
             stopping = stack.enter_context(Interrupts())
