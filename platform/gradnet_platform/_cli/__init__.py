@@ -3,14 +3,19 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import typer
 
 from gradnet_core import GradNetError, InputError
+from gradnet_platform._cli.cluster import cluster
 from gradnet_platform._cli.doctor import doctor
 from gradnet_platform._cli.examples import examples
 from gradnet_platform._cli.inspect import inspect
+from gradnet_platform._cli.jobs import jobs
 from gradnet_platform._cli.run import run
+from gradnet_platform._cli.submit import submit
 from gradnet_platform._cli.sync import sync
 from gradnet_platform._cli.tune import tune
 from gradnet_platform._cli.ui import ui
@@ -24,6 +29,9 @@ app = typer.Typer(
 )
 app.command()(run)
 app.command()(tune)
+app.command()(submit)
+app.add_typer(jobs, name="jobs")
+app.command()(cluster)
 app.command()(ui)
 app.command()(examples)
 app.command()(inspect)
@@ -32,10 +40,16 @@ app.command()(doctor)
 
 
 def main() -> None:
-    """Exit with 0 when done, 2 for bad input, and 1 for any other failure."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
-    try:
+    with exit_on_error():
         app(prog_name="gradnet")
+
+
+@contextmanager
+def exit_on_error() -> Iterator[None]:
+    """Exit with 2 for bad input, and 1 for any other failure, saying why in a line."""
+    try:
+        yield
     except (GradNetError, OSError, MemoryError) as error:
         if os.environ.get("GRADNET_DEBUG"):
             raise

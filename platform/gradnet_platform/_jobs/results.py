@@ -1,0 +1,49 @@
+"""Bringing a job's output folder home."""
+
+import re
+import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from gradnet_platform._atomic import write_text
+from gradnet_platform._jobs.bundle import INPUTS
+from gradnet_platform._jobs.vault import Vault
+from gradnet_platform._runs import folder
+from gradnet_platform._runs.run import WRITTEN as RUN_WRITES
+from gradnet_platform._tracking.receipt import Receipt
+from gradnet_platform._tuning.tune import WRITTEN as CAMPAIGN_WRITES
+
+_WRITTEN = tuple(dict.fromkeys((*RUN_WRITES, *CAMPAIGN_WRITES, INPUTS)))
+_WITH_PATHS = ("problem.yaml", "best.yaml", "trials.csv", "campaign.json")
+
+
+def check_out(out: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> None:
+    """Refuse a folder in which a job's results would replace something unasked."""
+    folder.check_folder(out, "", _WRITTEN, inputs, resume=False, overwrite=overwrite)
+
+
+def fetch(vault: Vault, job: str, out: Path, overwrite: bool) -> None:
+    """Make `out` the job's output folder as last saved, with its inputs so that it runs anywhere."""
+    check_out(out, overwrite)
+    run_id = vault.run(job).info.run_id
+    with folder.locked(out), tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as scratch:
+        inputs, state = Path(scratch, "in"), Path(scratch, "out")
+        vault.restore(run_id, inputs, state)
+        if (inputs / INPUTS).exists():
+            (inputs / INPUTS).rename(state / INPUTS)
+        _localise(state, job)
+        replace(Receipt.read(state), uri=vault.shown).write(state)
+        check_out(out, overwrite)
+        folder.clear(out, _WRITTEN)
+        for name in _WRITTEN:
+            if (state / name).exists():
+                (state / name).rename(out / name)
+
+
+def _localise(state: Path, job: str) -> None:
+    """Turn the head's paths of the inputs into paths relative to the folder."""
+    on_the_head = re.compile(rf"""/[^\s,'"]*?gradnet-{job}/in/""")
+    for file in (state / name for name in _WITH_PATHS):
+        if file.is_file():
+            write_text(file, on_the_head.sub("", file.read_bytes().decode()))
