@@ -51,12 +51,8 @@ class EffectiveResistance(Objective):
         self.batched = is_dense(len(space.graph.nodes), len(space.graph.weights))
 
     def value(self, network: Network) -> Tensor:
-        try:
-            if not network.to_graph().components().any():
-                return self._resistance(network, _UNSEEN).total
-        except DivergenceError:
-            pass
-        return network.weights.new_tensor(torch.inf)
+        found = self._if_connected(network)
+        return network.weights.new_tensor(torch.inf) if found is None else found.total
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
         found = self._resistance(network)
@@ -65,11 +61,20 @@ class EffectiveResistance(Objective):
         return Evaluation(loss, found.total, None if loss.ndim else self._least(found))
 
     def bound(self, network: Network) -> float | None:
-        return self._least(self._resistance(network)) if self.value(network).isfinite() else None
+        found = self._if_connected(network)
+        return None if found is None else self._least(found)
 
     def metrics(self, network: Network) -> dict[str, float]:
         dense = is_dense(network.num_nodes, network.edges.shape[1])
         return {} if dense or self._sparse(network).exact else {"estimate": 1.0}
+
+    def _if_connected(self, network: Network) -> Resistance | None:
+        if network.to_graph().components().any():
+            return None
+        try:
+            return self._resistance(network, _UNSEEN)
+        except DivergenceError:
+            return None
 
     def _resistance(self, network: Network, seed: int = 0) -> Resistance:
         network = plain(network)

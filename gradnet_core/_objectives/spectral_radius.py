@@ -12,6 +12,7 @@ from gradnet_core._spectral.directed_radius import directed_radius, growth
 from gradnet_core._spectral.norm_objective import NormObjective
 from gradnet_core._spectral.slopes import plain
 
+_DIRECTED_PATIENCE = 80  # evaluations in one stage: there is no bound to say when it is done
 _TRACE = 1e-10  # a weight this far below a typical change is one that the descent was removing
 
 
@@ -32,7 +33,8 @@ class SpectralRadius(NormObjective):
             return super().evaluate(network, stage)
         precise = network.with_weights(network.weights.double())
         loss = growth(precise, stage + 3, signed=len(self._sides) > 1)
-        return Evaluation(loss.to(network.weights.dtype), self.value(network))
+        settled = self._tally(stage) >= _DIRECTED_PATIENCE
+        return Evaluation(loss.to(network.weights.dtype), self.value(network), settled=settled)
 
     def finish(self, network: Network) -> Array | None:
         """Remove what is left of removed edges: a trace of 1e-12 on a cycle of 12 gives ρ = 0.1."""

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 import torch
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 from torch import Tensor
 
 from gradnet_core._graph import Array
@@ -19,7 +19,7 @@ Product = Callable[[Tensor], Tensor]
 _EXHAUSTED = 1e-12  # a next vector this short, relatively, is rounding: the space is invariant
 _FIRST_LOOK, _GROWTH = 16, 1.3
 _MOST_STEPS = 20_000  # an extreme Ritz value's error falls at least as 1/steps²
-_STILL = 1e-13
+_STILL = 1e-11
 
 
 def tridiagonals(product: Product, start: Tensor, most: int) -> Iterator[tuple[Array, Array]]:
@@ -52,12 +52,21 @@ def ritz_radius(diagonal: Array, off: Array) -> float:
     return float(max(map(abs, ends)))
 
 
+def ritz_ceiling(diagonal: Array, off: Array) -> float:
+    """The same with each end's residual added: what the spectral radius is unlikely to exceed."""
+    ends = (
+        eigh_tridiagonal(diagonal, off[:-1], select="i", select_range=(end, end))
+        for end in (0, len(diagonal) - 1)
+    )
+    return float(max(abs(value[0]) + abs(off[-1] * vector[-1, 0]) for value, vector in ends))
+
+
 def radius(product: Product, start: Tensor) -> float:
-    """The spectral radius, from a random unit start, once it has stood still for three looks."""
-    seen = [-np.inf] * 3
+    """The spectral radius, from a unit start that sees it, once it has stood still for two looks."""
+    seen = [-np.inf] * 2
     for matrix in tridiagonals(product, start, _MOST_STEPS):
         seen.append(ritz_radius(*matrix))
-        if seen[-1] - seen[-4] <= _STILL * seen[-1]:
+        if seen[-1] - seen[-3] <= _STILL * seen[-1]:
             break
     return seen[-1]
 

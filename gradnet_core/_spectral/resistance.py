@@ -4,7 +4,7 @@ The exact ways ground one node. With Z the inverse of the rest of L, padded with
 R = N·tr Z − 1ᵀu, and an edge's rate is N·bᵀZ²b − (bᵀu)².
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -40,9 +40,9 @@ def not_definite() -> DivergenceError:
 def grounded_factor(laplacian: Tensor) -> Tensor:
     """The Cholesky factor of dense Laplacians without their last node."""
     factor, failed = torch.linalg.cholesky_ex(laplacian[..., :-1, :-1])
-    if not factor.is_meta and failed.any():
+    if failed.any():
         raise not_definite()
-    return torch.as_tensor(factor)
+    return cast(Tensor, factor)
 
 
 def dense_resistance(network: Network) -> Resistance:

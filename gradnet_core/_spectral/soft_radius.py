@@ -75,7 +75,9 @@ def sparse_soft_radius(
             break
     vectors = torch.cat(tuple(lanczos.combine(product, probes, mixes)), -1)
     shares = probes.new_tensor(sides).repeat_interleave(probes.shape[1]) / vectors.square().sum()
-    return SoftRadius(probes.new_tensor(radius), probes.new_tensor(radius / s), vectors, shares)
+    # A Ritz value is below ρ, and would make this network look better than it is.
+    cautious = min(lanczos.ritz_ceiling(diagonal, off), radius / s)
+    return SoftRadius(probes.new_tensor(cautious), probes.new_tensor(radius / s), vectors, shares)
 
 
 def _tridiagonal_root(
