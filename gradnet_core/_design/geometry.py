@@ -22,7 +22,7 @@ def coordinates(graph: Graph, key: str) -> Array:
     Latitude and longitude come first: beside them, x and y are as a rule a drawing's layout.
     """
     if geographic := _geographic_axes(graph):
-        return _on_earth(graph, *geographic, key)
+        return _on_earth(graph, geographic[0], geographic[1], key)
     if not (axes := _cartesian_axes(graph)):
         found = listing(graph.node_data, 10) or "none"
         raise InputError(

@@ -100,19 +100,31 @@ READ = {
     "equal labels": (gml("a", "a", "b"), {"a (0)-a (1)": 1}),
     "labels that are classes": (gml("x", "x"), {"0-1": 1}),
     "brackets in text": (gml("a ] #", "R&amp;D&copy"), {"R&D&copy-a ] #": 1}),
-    "edges first": ("# c\ngraph[edge[source 1 target 2 value 3]node[id 2]node[id 1]directed 1]", {"1>2": 3}),
-    "nested values": (gml("a", "b", edges='edge [ source 0 target 1 graphics [ weight 9 ] ]'), {"a-b": 1}),
+    "edges first": (
+        "# c\ngraph[edge[source 1 target 2 value 3]node[id 2]node[id 1]directed 1]",
+        {"1>2": 3},
+    ),
+    "nested values": (
+        gml("a", "b", edges="edge [ source 0 target 1 graphics [ weight 9 ] ]"),
+        {"a-b": 1},
+    ),
     "a default": (graphml(AB + '<edge source="a" target="b"/>', WEIGHT), {"a-b": 3}),
     "one arc": (graphml(AB + '<edge source="b" target="a" directed="true"/>'), {"b>a": 1}),
     "yed": (YED, {"north-south": 1}),
-    "pajek arcs": ('*Network n\n*vertices 3\n1 "a b" 0.1 0.2\n*Arcs :1 "r"\n1 2 2.5 c Blue\n*Edges\n2 3 c Red', {"a b>2": 2.5, "2>3": 1, "3>2": 1}),
-    "pajek empty arcs": ("*Vertices 2\n*Arcs\n*Edges\n1 2 4\n*Partition p\n*Vertices 2\n1\n1", {"1-2": 4}),
+    "pajek arcs": (
+        '*Network n\n*vertices 3\n1 "a b" 0.1 0.2\n*Arcs :1 "r"\n1 2 2.5 c Blue\n*Edges\n2 3 c Red',
+        {"a b>2": 2.5, "2>3": 1, "3>2": 1},
+    ),
+    "pajek empty arcs": (
+        "*Vertices 2\n*Arcs\n*Edges\n1 2 4\n*Partition p\n*Vertices 2\n1\n1",
+        {"1-2": 4},
+    ),
     "pajek lists": ("*Vertices 3\n*Arcslist\n1 2 3\n3 1", {"1>2": 1, "1>3": 1, "3>1": 1}),
     "pajek matrix": ("*Vertices 2\n*Matrix\n0 5\n0 0", {"1>2": 5}),
     "pajek symmetric": ("*Vertices 2\n*Matrix\n0 5\n5 0", {"1-2": 5}),
     "pajek two modes": ("*Vertices 3 1\n*Matrix\n2 3", {"1-2": 2, "1-3": 3}),
     "matpower": (CASE, {"10-20": 2, "20-30": 1}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", READ)

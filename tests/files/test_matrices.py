@@ -29,15 +29,23 @@ READ = {
     "a blank triangle": (",a,b,c\na,,,\nb,2,,\nc,0,3,", NAMED),
     "a blank diagonal": (",2,0\n2,,3\n0,3,", BARE),
     "a diagonal of gaps": ("NA,2,0\n2,NA,3\n0,3,NA", BARE),
+    "totals": (",a,b,c,Sum\na,0,2,0,2\nb,2,0,3,5\nc,0,3,0,3\nSum,2,5,3,10", NAMED),
+    "booleans": (",a,b\na,False,True\nb,True,False", {"a-b": 1}),
     "a ragged triangle": ("0\n2 0\n0 3 0", BARE),
-    "rounding": ("1 .1 .2\n.10000000000000002 1 0\n.2 0 1", {"0-1": 0.10000000000000002, "0-2": 0.2}),
+    "rounding": (
+        "1 .1 .2\n.10000000000000002 1 0\n.2 0 1",
+        {"0-1": 0.10000000000000002, "0-2": 0.2},
+    ),
     "nodes like a header": (",source,sink\nsource,0,0\nsink,5,0", {"source>sink": 5}),
     "r's column names": ('"","V1","V2"\n"1",0,4\n"2",4,0', {"1-2": 4}),
     "market": (MARKET + "coordinate real symmetric\n% c\n3 3 2\n2 1 2\n3 2 3", BARE),
-    "market, both triangles": (MARKET + "coordinate real symmetric\n2 2 2\n2 1 2\n1 2 2", {"0-1": 2}),
+    "market, both triangles": (
+        MARKET + "coordinate real symmetric\n2 2 2\n2 1 2\n1 2 2",
+        {"0-1": 2},
+    ),
     "market, one way": (MARKET + "coordinate pattern general\n3 3 1\n2 1", {"0>1": 1}),
     "market, skew": (MARKET + "array real skew-symmetric\n2 2\n5", {"0>1": 5, "1>0": -5}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("case", READ)

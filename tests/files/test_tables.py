@@ -17,11 +17,21 @@ NODES = {
     "named columns": ("a 7\nb 8", {"columns": ["id", "omega"]}, ["a", "b"], {"omega": [7, 8]}),
     "a chosen key": ("id,code\n1,a\n2,b", {"id": "Code"}, ["a", "b"], {"id": [1, 2]}),
     "gaps": ("id,omega\na,NA\nb,2", {}, ["a", "b"], {"omega": [np.nan, 2]}),
-    "names alone": ("New York\nRome\nSan Luis Potosí", {}, ["New York", "Rome", "San Luis Potosí"], {}),
+    "names alone": (
+        "New York\nRome\nSan Luis Potosí",
+        {},
+        ["New York", "Rome", "San Luis Potosí"],
+        {},
+    ),
     "a node called id": ("a\nid\nb", {}, ["a", "id", "b"], {}),
     "tsplib": (TSP.format("EUC_2D", 0.5), {}, ["1", "2"], XY),
-    "tsplib minutes": (TSP.format("GEO", -38.3), {}, ["1", "2"], {"latitude": [-38.5, 2], "longitude": [1, -3]}),
-}  # fmt: skip
+    "tsplib minutes": (
+        TSP.format("GEO", -38.3),
+        {},
+        ["1", "2"],
+        {"latitude": [-38.5, 2], "longitude": [1, -3]},
+    ),
+}
 
 
 @pytest.mark.parametrize("case", NODES)
@@ -40,6 +50,7 @@ def test_node_tables_have_the_right_names_and_values(save, case):
         ("id,x\na,1\n,2", "line 3.*name"),
         ("id,x,x\na,1,2", "two columns"),
         ("id,x,X\na,1,2", "two columns"),
+        ("San Luis Potosí 22.1 -101\nRome 41.9 12.5\nOslo 59.9 10.7", "`columns`"),
         ("10 20\n30 40\n15 5", "`columns`"),
         (TSP.format("EUC_2D", 0).replace(": 2", ": 3"), "DIMENSION is 3"),
     ],
@@ -53,6 +64,7 @@ AB = ["a", "b"]
 SERIES = {
     "clean": ("time,a,b\n0,1.5,2\n0.5,3,4.5", {}, AB),
     "saved by excel": ("Run 3\n\na;b;Time (s)\n1,5;2;0\n3;4,5;0,5\n;;", {}, AB),
+    "remarks": ("time,a,b,note\n0,1.5,2,ok\n0.5,3,4.5,", {}, AB),
     "savetxt": ("# t a b\n0 1.5 2\n0.5 3 4.5", {}, AB),
     "a data frame": (",time,a,b\n0,0,1.5,2\n1,0.5,3,4.5", {}, AB),
     "an index of times": (",a,b\n0,1.5,2\n0.5,3,4.5", {}, AB),

@@ -111,7 +111,9 @@ def _npz(source: Source[FileOptions]) -> dict[str, Any]:
     if not {"format", "shape", "data"} <= arrays.keys():
         return arrays
     source.check_size(int(arrays["shape"].max()), MAX_NODES, "nodes")
-    extras = {name: arrays[name] for name in ("nodes", "directed") if name in arrays}
+    extras: dict[str, Any] = {
+        name: arrays[name] for name in ("nodes", "directed") if name in arrays
+    }
     return {"matrix": _checked(sp.load_npz(io.BytesIO(source.data))), **extras}
 
 

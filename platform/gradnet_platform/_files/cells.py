@@ -135,6 +135,11 @@ class Cells:
         encoded = self._filled().dictionary_encode()
         return encoded.dictionary.to_pylist(), self._spread(to_numpy(encoded.indices, np.int32), -1)
 
+    def with_booleans_as_numbers(self) -> Cells:
+        texts, zero = pa.concat_arrays([self.texts, pack(["0", "1"])]), len(self.texts)
+        numbers = np.where(self.among(["true"]), zero + 1, zero)
+        return Cells(texts, np.where(self.among(["true", "false"]), numbers, self.index))
+
     def holds(self, part: str) -> bool:
         return bool(pc.any(pc.match_substring(self._filled(), part)).as_py())
 

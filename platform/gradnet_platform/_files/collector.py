@@ -22,7 +22,7 @@ _SERIAL_ID = re.compile(r"-?\d+(\.0)?|n\d+(::n\d+)*")
 
 
 class Attributes:
-    """Sparse columns of text. `kinds` has the declared types, of which string and boolean matter."""
+    """Sparse columns of text. `kinds` has the declared types: string and boolean matter."""
 
     def __init__(self) -> None:
         self.columns: dict[str, tuple[array[int], Texts]] = defaultdict(

@@ -25,6 +25,7 @@ _DICTIONARY = re.compile(r"\s*(\(.*?\)|\S+)\s+(\(.*?\)|\S+)\s+\{(.*)\}\s*$")
 _DICTIONARY_ITEM = re.compile(r"""['"]([^'"]+)['"]: (?:np\.\w+\()?('[^']*'|"[^"]*"|[^,)]+)""")
 _GROUPED = re.compile(r"\t[^\t]*\t.*\d \d{3}\b")  # a weight such as 1 000
 _QUOTED = re.compile(r'(?<![^,;|\s])"(?:[^"]|"")*+"')
+_TUPLES = re.compile(r"(\([^()]*\)) (\([^()]*\))")
 _ONE_COLUMN = "\0"  # never in the text
 _SAMPLE_LINES = 60
 _MAX_LINE = 50 * MAX_COLUMNS
@@ -43,6 +44,8 @@ def split_text(
     sample = _sample(lines)
     if sample and all(line.endswith("}") and _DICTIONARY.match(line[:2000]) for line in sample):
         return replace(_dictionary_table(source, lines), delimiter=" ")
+    if not delimiter and sample and all(map(_TUPLES.match, sample)):
+        delimiter, lines = "\t", [_tabbed(line) for line in lines]
     delimiter = delimiter or _delimiter_of_header(lines[0]) or _sniff(sample, source.suffix)
     if names_alone and delimiter == " " and not source.options.delimiter and _only_names(sample):
         delimiter = _ONE_COLUMN
@@ -60,7 +63,7 @@ def split_text(
 
 
 def _without_quotes(text: str, delimiter: str) -> str | None:
-    """The text with NUL for a delimiter, if quotation marks only ever enclose a cell in one line."""
+    """The text with NUL for a delimiter, if quotation marks only enclose cells within a line."""
     if delimiter == " " or not delimiter.isascii():
         return None
     data = np.frombuffer(f"\n{text}\n".encode(errors="replace"), np.uint8).copy()
@@ -112,6 +115,12 @@ def _regularity(sample: list[str], delimiter: str) -> tuple[float, int]:
         return 0, 1
     width, count = widths.most_common(1)[0]
     return (widths.total() + count) / (2 * len(rows)), width
+
+
+def _tabbed(line: str) -> str:
+    """NetworkX writes the nodes of a grid as `(0, 1) (0, 2)`, with spaces inside and between."""
+    found = _TUPLES.match(line)
+    return "\t".join([*found.groups(), *line[found.end() :].split()]) if found else line
 
 
 def _delimiter_of_header(line: str) -> str | None:

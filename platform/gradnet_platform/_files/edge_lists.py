@@ -31,6 +31,7 @@ _NOT_WEIGHTS = re.compile(
     "cost|price|dist|length|^km$|^miles$|time|date|year|^ts?$|^cap$|^max|^min|upper|lower|limit"
     "|id$|^key$|index|type|label|layer|class|group|^unnamed"
 )
+_NOT_AN_END = re.compile(r"(lat|lon|lng|latitude|longitude|time|date)\d?$|^[xyz]\d$")
 _DIRECTIONS = ["directed", "undirected", "mutual"]
 _KONECT = re.compile(r"(sym|asym|bip)\b[ \t]*(\w*)")
 _FRACTION = re.compile(r"[+-]?\d*[.,]\d*[1-9]\d*([eE][+-]?\d+)?")
@@ -88,16 +89,31 @@ def _pair(row: list[str], pairs: tuple[tuple[str, str], ...]) -> tuple[int, int]
 def _without_counts(table: Table) -> Table:
     """Without a first row that only counts the nodes and the edges below it."""
     first = [cell for cell in table.row(0) if cell]
-    if len(table.cells) < 2 or not all(cell.isdigit() for cell in first):
+    numbers = all(re.fullmatch("[0-9]{1,12}", cell) for cell in first)
+    if len(table.cells) < 2 or not numbers or table.source.options.header is not None:
         return table
-    counts_rows = first[-1] == str(len(table.cells) - 1)
-    other_width = len(first) != sum(map(bool, table.row(1)))
-    square = len(first) == 3 and first[0] == first[1]
-    if len(first) == 1 or (counts_rows and other_width and (square or len(first) == 2)):
-        table.source.note(f"The first row, {' '.join(first)}, was taken for counts and skipped.")
-        table = table.below(1)
-        return replace(table, cells=table.cells[:, : (~table.cells.blank).any(axis=0).sum()])
-    return table
+    if len(first) > 1 and not _are_counts(table, list(map(int, first))):
+        return table
+    table.source.note(f"The first row, {' '.join(first)}, was taken for counts and skipped.")
+    table = table.below(1)
+    return replace(table, cells=table.cells[:, : (~table.cells.blank).any(axis=0).sum()])
+
+
+def _are_counts(table: Table, first: list[int]) -> bool:
+    *nodes, edges = first
+    if edges != len(table.cells) - 1 or len(nodes) > 2 or len(set(nodes)) > 1:
+        return False
+    if len(nodes) == 2 or len(first) != sum(map(bool, table.row(1))):
+        return True
+    if edges < 3 or nodes[0] != len(names := table.cells[1:, :2].distinct()[0]):
+        return False
+    if nodes[0] != edges and {str(nodes[0]), str(edges)} <= set(names):
+        raise table.fault(
+            "this row may be an edge, or count the nodes and edges. Set `header` to false if it "
+            "is an edge, or to true if not.",
+            0,
+        )
+    return True
 
 
 def _guess_header(table: Table) -> bool:
@@ -148,6 +164,7 @@ def _usual_ends(table: Table, options: GraphOptions) -> tuple[int, int]:
     header = words(table.header or [])
     if "source" in header and "target" in header:
         return header.index("source"), header.index("target")
+    header = ["" if _NOT_AN_END.search(word) else word for word in header]
     worded, marked = _pair(header, _END_WORDS), _pair(header, _END_MARKS)
     if worded and not (marked and max(marked) < min(worded)):
         return worded
@@ -157,6 +174,7 @@ def _usual_ends(table: Table, options: GraphOptions) -> tuple[int, int]:
     ends = marked or (start, start + 1)
     if not (options.source or options.target or options.layout):
         _refuse_other_tables(table, ends, marked is not None)
+        _refuse_ends_elsewhere(table)
     return ends
 
 
@@ -168,7 +186,8 @@ def _refuse_other_tables(table: Table, ends: tuple[int, int], named: bool) -> No
     if table.header is None and set(sources) & set(targets) and table.width < 4:
         measured = measured and all(fractions) and len(set(sources) & set(targets)) < 2
     timed = table.find(TIME_WORDS) == ends[0] or (measured and table.find(TIME_WORDS) == 0)
-    keyed = table.find(ID_WORDS) == ends[0] or table.find(AXIS_WORDS) in ends
+    placed = table.find(AXIS_WORDS) in ends and table.find(_WEIGHTS) is None
+    keyed = table.find(ID_WORDS) == ends[0] or placed
     wide = table.width > 4 and all_numbers(table.row(0)[1:]) and not (named or table.header)
     if not (measured or wide or timed or (keyed and not named)):
         return
@@ -185,6 +204,21 @@ def _refuse_other_tables(table: Table, ends: tuple[int, int], named: bool) -> No
         "If two columns hold the ends of edges, set `source` and `target` to them."
     )
     raise kind(table.fault(message, 0).message)
+
+
+def _refuse_ends_elsewhere(table: Table) -> None:
+    """In `a binds b` and in `time i j class class`, the ends are not the first two columns."""
+    if table.header or table.width < 3:
+        return
+    first, second, third = (set(table.sample(column)) - {""} for column in range(3))
+    between = first & third and not all_numbers(third)
+    after = second & third and table.width > 4 and all_numbers(first)
+    if (between or after) and not first & second:
+        raise table.fault(
+            "column 3 seems to hold nodes. Set `source` and `target` to the positions of the "
+            "two ends, counted from 1.",
+            0,
+        )
 
 
 def _saved_as_floats(names: list[str]) -> bool:

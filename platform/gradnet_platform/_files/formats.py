@@ -25,6 +25,7 @@ _REFUSED_TEXT = {
     r"version https://git-lfs": "a Git LFS pointer, without the data",
     r"""\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{])""": "JSON",
     r"\s*(strict\s+)?(di)?graph\b[^\n\[,;]*\s\{": "a Graphviz file",
+    r"(c\b.*\n|\n)*p (edge|col|sp|max|min) \d+ \d+ *\n": "a DIMACS file",
     r"(nodedef>|dl\s+n\s*=)": "a GDF or UCINET file",
 }
 _TEXT = {

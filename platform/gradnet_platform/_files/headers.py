@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gradnet_core._graph import as_floats
 from gradnet_platform._files.delimited import split_line
 from gradnet_platform._files.formulas import unguard
 from gradnet_platform._files.numbers import all_numbers, is_number
@@ -14,18 +15,34 @@ from gradnet_platform._files.table import SAMPLE, Table, plain
 # Says whether a row, as plain words, is a header that a reader knows.
 Knows = Callable[[list[str]], bool]
 
+_TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "all")
 _TITLE_ROWS = 20
 _FULL_TITLE_ROWS = 5  # of these, how many may be as wide as the table
 
 
 def without_title(table: Table, knows: Knows) -> Table:
-    """The table from its header or first row on, without empty columns at its sides."""
+    """The table from its header or first row on, without empty margins or totals."""
     if skip := _title_rows(table, knows):
         title = " ".join(filter(None, table.row(0)))
         table.source.note(f"{skip} row(s) above the table were skipped, from {title!r:.60}.")
         table = table.below(skip)
     used = np.flatnonzero(~table.cells.blank.all(axis=0))
-    return replace(table, cells=table.cells[:, used[0] : used[-1] + 1])
+    start = used[0] if len(table.cells) > 1 else 0
+    return without_totals(replace(table, cells=table.cells[:, start : used[-1] + 1]))
+
+
+def without_totals(table: Table) -> Table:
+    """Without a last row that is called Total, and does add up a column."""
+    name, *cells = table.row(-1)
+    numbered = [column for column, cell in enumerate(cells, 1) if cell]
+    if plain(name) not in _TOTALS or len(table.cells) < 3 or not all_numbers(cells):
+        return table
+    for column in numbered[:SAMPLE]:
+        values = as_floats(table.below(1).attribute(column))
+        if values[-1] and np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-3):
+            table.source.note(f"{name!r} holds totals, and was left out.")
+            return replace(table, cells=table.cells[:-1], lines=table.lines[:-1])
+    return table
 
 
 def with_header(table: Table, knows: Knows, guess: Callable[[Table], bool]) -> Table:
@@ -42,7 +59,8 @@ def with_header(table: Table, knows: Knows, guess: Callable[[Table], bool]) -> T
         header = last if len(last) == table.width and knows(words(last)) else None
     if not len(table.cells):
         raise table.source.fault("the table has a header, but no rows. Add the data.")
-    if options.columns is not None and len(header := options.columns) != table.width:
+    header = options.columns or header
+    if header and len(header) != table.width:
         raise table.source.fault(
             f"`columns` has {len(header)} names, but the table has {table.width} columns."
         )
@@ -55,10 +73,11 @@ def words(row: Iterable[str]) -> list[str]:
 
 
 def text_above_numbers(table: Table) -> bool:
-    """Whether some column holds numbers in every row but the first."""
-    return any(
+    """Whether some column holds numbers in every row but the first, which has no measurement."""
+    first = table.row(0)[:SAMPLE]
+    return not any(is_number(cell) and not cell.isdigit() for cell in first) and any(
         cell and not is_number(cell) and all_numbers(table.sample(column, 1))
-        for column, cell in enumerate(table.row(0)[:SAMPLE])
+        for column, cell in enumerate(first)
     )
 
 
@@ -96,8 +115,11 @@ def _set_apart(table: Table, row: int) -> bool:
 def _is_prose(table: Table, filled: list[int], row: int) -> bool:
     """Whether a line has more words than any row below it has cells."""
     widest = max(filled[row + 1 :], default=filled[row])
-    wordy = sum(not is_number(cell) for cell in table.row(row) if cell) > 2
-    return table.delimiter == " " and wordy and filled[row] > widest > 1
+    if table.delimiter != " " or not filled[row] > widest > 1:
+        return False
+    # A row of data with spaces in its names has as many numbers as the others.
+    own, usual = (sum(map(is_number, table.row(i))) for i in (row, len(filled) - 1))
+    return own < usual or (own == 0 and filled[row] > widest + 1)
 
 
 def _below_header(table: Table) -> Table:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from gradnet_core._graph import Array
 from gradnet_platform._files.cells import Cells, pack
+from gradnet_platform._files.headers import without_totals
 from gradnet_platform._files.limits import MAX_NODES
 from gradnet_platform._files.numbers import GAPS, is_number
 from gradnet_platform._files.options import GraphOptions
@@ -58,6 +59,10 @@ def read_table_matrix(table: Table, source: Source[GraphOptions], headed: bool) 
     if options.layout == "edges" or (not options.layout and (options.source or options.target)):
         return None
     forced = options.layout == "matrix"
+    if not headed and table.cells[1:_CORNER, 1:_CORNER].among(["true", "false"]).all():
+        table = replace(table, cells=table.cells.with_booleans_as_numbers())
+    if not headed and table.width > 2:
+        table = replace(table, cells=without_totals(table.transposed()).cells.transposed())
     rows, columns = table.cells.shape
     if rows == columns and _has_both_labels(table, options, headed):
         return _labelled(table, source)

@@ -103,11 +103,14 @@ class _Pajek:
             for end in ends:
                 self.found.edge(start, end, {}, section == "*arcslist", line)
         else:
-            start, end = self._id(words[0], line), self._id(words[1], line) if words[1:] else None
-            # After the ends comes a weight, or else a drawing parameter and its value.
-            weighted = len(words) == 3 or (len(words) > 3 and is_number(words[2]))
-            values = {"weight": words[2]} if weighted and words[2][:1] != "[" else {}
-            self.found.edge(start, end, values, section == "*arcs", line)
+            self._link(words, section == "*arcs", line)
+
+    def _link(self, words: list[str], arc: bool, line: int) -> None:
+        start, end = self._id(words[0], line), self._id(words[1], line) if words[1:] else None
+        # After the ends comes a weight, or else a drawing parameter and its value.
+        weighted = len(words) == 3 or (len(words) > 3 and is_number(words[2]))
+        values = {"weight": words[2]} if weighted and words[2][:1] != "[" else {}
+        self.found.edge(start, end, values, arc, line)
 
     def _vertex(self, words: list[str], line: int) -> None:
         if (identity := self._id(words[0], line)) in self.vertices:

@@ -1,7 +1,6 @@
 """Time series: a row for each time and a column for each node."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from gradnet_core._graph import Array, TimeSeries
 from gradnet_platform._files.formats import TABLE_FORMATS, detect_format, read_table
 from gradnet_platform._files.headers import text_above_numbers, with_header, without_title
-from gradnet_platform._files.numbers import all_numbers, is_number
+from gradnet_platform._files.numbers import GAPS, all_numbers, is_number
 from gradnet_platform._files.options import TableOptions
 from gradnet_platform._files.source import Source
 from gradnet_platform._files.table import TIME_WORDS, Table, plain
@@ -52,7 +51,7 @@ def _with_header(table: Table, options: TableOptions) -> Table:
 
     table = without_title(table, knows)
     if options.transpose:
-        table = replace(table, cells=table.cells.transposed(), lines=np.zeros(table.width, int))
+        table = table.transposed()
     return with_header(table, knows, _guess_header)
 
 
@@ -94,9 +93,17 @@ def _node_columns(table: Table, time: int | None) -> list[int]:
             if column and not table.header[column] and not table.cells[:, column].blank.all():
                 raise table.fault(f"{table.title(column)} has no name. Give it its node's.", 0)
         columns = [column for column in columns if table.header[column]]
+    for column in [c for c in columns if _holds_words(table.sample(c))]:
+        table.source.note(f"There are only words in {table.title(column)}, so it was left out.")
+        columns.remove(column)
     if not columns or len(table.cells) < 2:
         raise table.source.fault("a time series needs a column for each node, and 2 rows or more.")
     return columns
+
+
+def _holds_words(cells: list[str]) -> bool:
+    filled = "".join(cell for cell in cells if cell.lower() not in GAPS)
+    return bool(filled) and not any(map(is_number, cells)) and not filled[0].isdigit()
 
 
 def _times(table: Table, column: int | None, options: TableOptions) -> Array:

@@ -88,6 +88,10 @@ class Table:
         """Without the first rows."""
         return replace(self, cells=self.cells[rows:], lines=self.lines[rows:])
 
+    def transposed(self) -> Table:
+        """With columns for rows, which have no line."""
+        return replace(self, cells=self.cells.transposed(), lines=np.zeros(self.width, int))
+
     def title(self, column: int) -> str:
         """A column as messages name it."""
         name = self.header[column] if self.header else ""
@@ -147,10 +151,10 @@ class Table:
         if blank is not None:
             values[cells.blank], bad = blank, bad & ~cells.blank
         if bad.any():
-            row, column = np.unravel_index(bad.argmax(), bad.shape)
+            row, column = divmod(int(bad.argmax()), bad.shape[1])
             found = f"holds {text!r:.60}" if (text := cells.text(row, column)) else "is empty"
             place = self.title(columns[column])
-            raise self.fault(f"{place} {found}, but needs a finite number. Correct it.", int(row))
+            raise self.fault(f"{place} {found}, but needs a finite number. Correct it.", row)
         return values
 
     def attribute(self, column: int) -> Array:
@@ -164,7 +168,12 @@ class Table:
         column_values = np.array([*map(unguard, texts), None], object)[codes]
         # Among text, 007 stays as it is written, but 1,5 must still serve as a number.
         written = np.array([*("," in text for text in texts), False])[codes] & ~unread
-        if 2 * unread.sum() < len(unread):
+        if 2 * unread.sum() < (~cells.blank).sum():
+            row = int((unread & ~cells.among(GAPS)).argmax())
+            self.source.note(
+                f"{cells.text(row)!r:.60} on line {self.lines[row]} is no number, unlike most of "
+                f"{self.title(column)}."
+            )
             column_values[written] = values[written]
         return column_values
 
@@ -204,7 +213,7 @@ class Table:
             self.source.note(f"{open_cell} was read with a decimal comma. Set `decimal` if not.")
             return ","
         raise self.fault(
-            f"{open_cell} may be {parse(open_cell, '.'):g} or {parse(open_cell, ','):g}. "
-            "Set `decimal` to '.' or ','.",
+            f"the mark in {open_cell} may set off decimals or thousands. Set `decimal` to the "
+            "file's decimal mark, '.' or ','.",
             int(self.cells.equal(open_cell).any(axis=1).argmax()),
         )

@@ -25,8 +25,10 @@ _MARKS = {  # UTF-32 comes first: its little-endian mark begins with that of UTF
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
-# Western text has few accents in a row, and no symbols inside its words.
-_NOT_WESTERN = re.compile(rb"[\xc0-\xff]{4}|[\x80-\xff]{6}|[A-Za-z][\xa1-\xac\xb3\xb9-\xbf][a-z]")
+# Western text has few accents in a row, no symbols inside its words, and no Shift JIS kana.
+_NOT_WESTERN = re.compile(
+    rb"[\xc0-\xff]{4}|[\x80-\xff]{6}|[A-Za-z][\xa1-\xac\xb3\xb9-\xbf][a-z]|[\x82\x83].[\x82\x83]"
+)
 _UTF8_LETTER = re.compile(rb"[\xc3\xc5][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 _CHUNK = 2**22
 

@@ -76,7 +76,7 @@ class _Reader:
         self.graphs.append(tag)
         self.directed = tag.get("edgedefault", tag.get("defaultedgetype")) == "directed"
 
-    def open_node(self, _: Tag) -> None:
+    def open_node(self, tag: Tag) -> None:
         self.items.append(({}, self.parser.CurrentLineNumber))
 
     open_edge = open_node
