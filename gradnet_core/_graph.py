@@ -81,7 +81,7 @@ class Graph:
                 f"needs {len(self.nodes)} numbers, one per node, not {numbers.size}.", key
             )
         if len(gaps := np.flatnonzero(~np.isfinite(numbers))):
-            names = listing(self.nodes[i] for i in gaps)
+            names = listing(self.nodes[i] for i in gaps.tolist())
             fix = "Give every node one, for instance in the node table (network.nodes)."
             raise InputError(f"{len(gaps)} node(s) have no finite {what}: {names}. {fix}", key)
         return numbers

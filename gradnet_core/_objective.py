@@ -51,7 +51,7 @@ class Objective:
     stages = 1
 
     def value(self, network: Network) -> Tensor:
-        """The true objective of one network. It must be differentiable unless `evaluate` is given."""
+        """The true objective of one network. It needs a gradient unless `evaluate` is given."""
         raise NotImplementedError
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:

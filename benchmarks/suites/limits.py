@@ -58,7 +58,7 @@ def greedy(seed: int) -> dict[str, Any]:
 
 
 def small(objective: str, instances: int) -> dict[str, Any]:
-    """Three of 16 lines on a random tree of 12 nodes: our value as a share of the best of all 560."""
+    """Three of 16 lines on a random tree of 12 nodes: our share of the best of all 560."""
     shares, seconds, brute = [], 0.0, 0.0
     for seed in range(instances):
         tree = nx.random_labeled_tree(12, seed=seed)

@@ -134,7 +134,7 @@ class Encoding:
         return torch.where(self._linear, params * log_factor.exp(), one_way)
 
     def renormalized(self, params: Tensor) -> Tensor:
-        """Parameters with ‖P‖₂ = √E (mean 0 for `log`), wherever that leaves the network as it is."""
+        """Parameters with ‖P‖₂ = √E (mean 0 for `log`), where that keeps the network."""
         if not (self._scaling and self._scaling.exact) or (self._limited and self.kind == "smooth"):
             return params
         if self._linear is not None and (self.kind == "log" or not self._linear.all()):
@@ -144,7 +144,7 @@ class Encoding:
         return params * params.square().mean(-1, keepdim=True).rsqrt()
 
     def exact(self, weights: Tensor) -> Network:
-        """The network of these weights in float64, without float32's rounding of base and limits."""
+        """These weights' network in float64, without float32's rounding of base and limits."""
         space = self.space
         found = weights.detach().cpu()[: space.size].double().numpy()
         if weights.dtype != torch.float64 and not space.rules.smooth_abs:

@@ -17,7 +17,7 @@ def largest_changes(
 
 
 def keeping(space: DesignSpace, weights: Array, keep: Array) -> Array:
-    """The weights with only these candidates changed. They take up what an exact budget has left."""
+    """The weights with only these candidates changed. An exact budget goes to them."""
     kept = space.graph.weights.copy()
     kept[keep] = weights[keep]
     if len(keep) and space.budget and space.budget.exact and not space.rules.smooth_abs:

@@ -15,14 +15,17 @@ from gradnet_core._errors import InputError
 from gradnet_core._graph import Array, Graph, as_graph
 from gradnet_core._validation import Count, Positive, Settings
 
+Changes = Literal["increase", "decrease", "any"]
+Signs = Literal["nonnegative", "nonpositive", "any"]
+
 
 class Rules(Settings):
     """The rules on a network that are plain words and numbers."""
 
     section = "network"
 
-    changes: Literal["increase", "decrease", "any"] = "increase"
-    weights: Literal["nonnegative", "nonpositive", "any"] = "nonnegative"
+    changes: Changes = "increase"
+    weights: Signs = "nonnegative"
     max_edges: Count | None = None
     smooth_abs: Positive | None = None
 
@@ -64,8 +67,8 @@ class DesignSpace:
         budget: Budget | None = None,
         cost: Any = 1.0,
         directed: bool | None = None,
-        changes: str = "increase",
-        weights: str = "nonnegative",
+        changes: Changes = "increase",
+        weights: Signs = "nonnegative",
         max_weight: Any = None,
         max_edges: int | None = None,
         smooth_abs: float | None = None,
@@ -143,7 +146,7 @@ class DesignSpace:
         return norm(self.price * self.change(weights), self._norm)
 
     def admits(self, weights: Array, tolerance: float = 1e-9) -> bool:
-        """Whether these weights on the edges of `graph` break no limit. Underspending is allowed."""
+        """Whether these weights on the edges of `graph` break no limit. They may underspend."""
         change = self.change(weights)
         slack = tolerance * (self.unit + np.abs(self.base))
         return bool(
@@ -165,7 +168,7 @@ class DesignSpace:
         return space
 
     def relaxed(self) -> DesignSpace:
-        """A space without `max_edges`, in which a capped edge pays for its share of one of the K."""
+        """A space without `max_edges`, in which a capped edge pays for its share of the K."""
         space, most = copy.copy(self), self.rules.max_edges or self.size
         space.rules = self.rules.model_copy(update={"max_edges": None})
         share = 1 / (most * np.maximum(self.upper, -self.lower))

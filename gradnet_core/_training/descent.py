@@ -37,7 +37,7 @@ class Found:
 
 @dataclass(frozen=True)
 class Descent:
-    """What stays the same from pass to pass. `shard` has other processes help with a noise batch."""
+    """What stays the same from pass to pass. `shard` has others help with a noise batch."""
 
     objective: Objective
     train: Training

@@ -49,7 +49,7 @@ class Exchanges:
         """Exchange until no exchange helps."""
         while True:
             before = best
-            for edge in np.flatnonzero(self._space.change(best[0])):
+            for edge in np.flatnonzero(self._space.change(best[0])).tolist():
                 if self._spent():
                     return best
                 for trial in self._trials(best[0], edge):

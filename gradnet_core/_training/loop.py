@@ -192,7 +192,7 @@ class Loop:
             record.idle_steps += 1
 
     def _choose_stage(self) -> None:
-        """Go on when a stage is solved. Fixed step lengths never solve one, so they keep a timetable."""
+        """Go on when a stage is solved. Fixed steps never solve one, so they keep a timetable."""
         record, stages = self.record, self._objective.stages
         stage = record.stage + (self._stalled() or (self._point.settled and not self._noisy))
         if self._noisy or not self._train.line_search:

@@ -101,7 +101,7 @@ def solve(
     resume: Mapping[str, Any] | None = None,
     shard: Callable[[Batch], Source] | None = None,
 ) -> Result:
-    """`optimize` with settled arguments. `shard` turns a batch into a source that others help with."""
+    """`optimize` with settled arguments. `shard` makes a source that others help with."""
     warm_up(objective, train)
     began = time.perf_counter() - (resume["record"]["seconds"] if resume else 0.0)
     descent = Descent(objective, train, smoothing, shard)
@@ -164,7 +164,7 @@ def _stated(settings: Training | Smoothing | Mapping[str, Any] | None) -> Mappin
 
 
 def _pruned(descent: Descent, space: DesignSpace, found: Found) -> tuple[Array, float]:
-    """Undo the changes that the settings prune, or else any dust that does nothing for the value."""
+    """Undo the changes that the settings prune, or else dust that does nothing for the value."""
     train, size = descent.train, np.abs(space.change(found.weights))
     asked = bool(train.prune_below or train.prune_to)
     above = train.prune_below if asked else _DUST * size.max() * train.finish

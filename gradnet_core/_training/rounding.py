@@ -145,7 +145,7 @@ class Rounding:
         return True
 
     def _choose(self, weights: Array, count: int) -> Array:
-        """The largest changes, after those that hold the network together if the objective needs that."""
+        """The largest changes, after those that connect the network if the objective needs that."""
         space = self._space
         keep = largest_changes(space, weights, count)
         try:

@@ -20,7 +20,7 @@ DECAYS: dict[str, Callable[[float], float]] = {
 
 
 class Training(Settings):
-    """How to descend. What is not stated comes from the objective. docs/problems.md lists each key."""
+    """How to descend. What is not stated comes from the objective. See docs/problems.md."""
 
     section = "train"
 

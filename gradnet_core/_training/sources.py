@@ -52,7 +52,7 @@ class Batch:
     def exact(
         self, params: Tensor, stage: int, gradient: bool
     ) -> tuple[Network, Evaluation, float, Tensor | None]:
-        """The network itself, its evaluation, its loss with any penalty, and that loss's gradient."""
+        """The network itself, its evaluation, its loss with any penalty, and the gradient."""
         leaf = params.detach().requires_grad_()
         network = self.encoding.network(leaf)
         evaluation = self.objective.evaluate(network, stage)

@@ -1,4 +1,4 @@
-"""Every objective, through its bundled example, gives on another device what it gives on the CPU."""
+"""Every objective's bundled example gives on another device what it gives on the CPU."""
 
 from contextlib import nullcontext
 

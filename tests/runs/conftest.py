@@ -28,7 +28,8 @@ import torch
 
 
 def resistance(network):
-    return network.num_nodes * torch.linalg.eigvalsh(network.laplacian())[..., 1:].reciprocal().sum(-1)
+    spectrum = torch.linalg.eigvalsh(network.laplacian())
+    return network.num_nodes * spectrum[..., 1:].reciprocal().sum(-1)
 """
 PROBLEM = """\
 network: {candidates: links.csv}

@@ -21,7 +21,7 @@ from gradnet_platform._cli.tune import tune
 from gradnet_platform._cli.ui import ui
 
 app = typer.Typer(
-    help="Design networks by optimisation. Start with: gradnet run les-miserables --out results/demo",
+    help="Design networks by optimisation. Start with: gradnet run les-miserables",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,

@@ -62,7 +62,7 @@ def private_environment(home: Path) -> dict[str, str]:
 
 @contextmanager
 def connected(address: str | None) -> Iterator[Nodes]:
-    """Join the cluster at this address, or start an embedded one; and leave as things were found."""
+    """Join the cluster at this address, or start an embedded one, for the length of the block."""
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield cluster_nodes()
         return

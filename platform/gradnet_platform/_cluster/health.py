@@ -23,7 +23,7 @@ class Finding:
 
 
 def examine(address: str | None) -> Iterator[Finding]:
-    """Check this installation, the cluster (an embedded one unless there is an address) and MLflow."""
+    """Check this installation, the cluster (an embedded one by default) and MLflow."""
     yield Finding(
         "versions", True, ", ".join(f"{name} {number}" for name, number in versions().items())
     )

@@ -20,7 +20,7 @@ _RECHECK_SECONDS = 3.0
 
 
 class Pool:
-    """Runs restarts on a connected cluster. The driver keeps the checkpoints, so no actor matters."""
+    """Runs restarts on a connected cluster. The driver keeps the checkpoints."""
 
     def __init__(
         self,

@@ -14,7 +14,7 @@ from gradnet_platform._cluster.worker import Worker
 from gradnet_platform._runs.events import Event, Outcome
 
 _POLL_SECONDS = 0.25
-_Actor: Any = ray.remote(max_concurrency=2)(Worker)
+_Actor: Any = ray.remote(Worker)
 
 
 class Team:
@@ -34,6 +34,7 @@ class Team:
         self._room = placement_group([{"CPU": plan.cpus, "GPU": plan.gpus}] * size, "PACK")
         self._actors = [
             _Actor.options(
+                max_concurrency=2,  # one thread runs the restart, and one answers polls
                 num_cpus=plan.cpus,
                 num_gpus=plan.gpus,
                 scheduling_strategy=PlacementGroupSchedulingStrategy(self._room, rank),

@@ -26,15 +26,15 @@ def _power(sizes: list[float]) -> float:
     return max(2.0, sizes[0] if len(sizes) > 1 else 3.0) ** min(sizes[-1], 64)
 
 
-# The work of a generator, from the whole numbers among its arguments. Any other is taken to try every pair.
+# A generator's work, from its whole-number arguments. Any other is taken to try every pair.
 _WORK: dict[Callable[[list[float]], float], str] = {
-    sum: "path_graph cycle_graph star_graph wheel_graph ladder_graph circular_ladder_graph empty_graph "
-    "gnm_random_graph random_labeled_tree full_rary_tree",
-    _product: "grid_2d_graph grid_graph triangular_lattice_graph hexagonal_lattice_graph random_regular_graph "
+    sum: "path_graph cycle_graph star_graph wheel_graph ladder_graph empty_graph "
+    "circular_ladder_graph gnm_random_graph random_labeled_tree full_rary_tree",
+    _product: "grid_2d_graph grid_graph triangular_lattice_graph hexagonal_lattice_graph "
     "barabasi_albert_graph watts_strogatz_graph newman_watts_strogatz_graph powerlaw_cluster_graph "
-    "connected_watts_strogatz_graph complete_bipartite_graph",
-    _power: "hypercube_graph balanced_tree binomial_tree dorogovtsev_goltsev_mendes_graph mycielski_graph "
-    "sudoku_graph kneser_graph",
+    "random_regular_graph connected_watts_strogatz_graph complete_bipartite_graph",
+    _power: "hypercube_graph balanced_tree binomial_tree dorogovtsev_goltsev_mendes_graph "
+    "mycielski_graph sudoku_graph kneser_graph",
 }
 
 
@@ -58,7 +58,7 @@ def generate(source: Generator) -> Graph:
     try:
         arguments = {**seed, **signature.bind(*source.args, **source.kwargs).arguments}
         _check_size(name, [value for key, value in arguments.items() if key != "seed"])
-        call = inspect.BoundArguments(signature, arguments)  # type: ignore[arg-type]
+        call = inspect.BoundArguments(signature, arguments)
         made = known[name](*call.args, **call.kwargs)
         if not isinstance(made, nx.Graph):
             raise TypeError("it does not make one graph")

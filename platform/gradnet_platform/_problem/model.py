@@ -48,7 +48,7 @@ class PythonLoss(Settings):
 
 
 class Resources(Settings):
-    """`workers` actors in all, of which `shards` share one restart. `cpus` and `gpus` are for each."""
+    """`workers` actors, of which `shards` share a restart. `cpus` and `gpus` are for each."""
 
     section = "resources"
 
@@ -123,7 +123,7 @@ def plain(value: Any, defaults: bool = False) -> Any:
 
 def map_files(values: Mapping[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
     """A copy of `plain` settings in which every path has gone through `change`."""
-    mapped = {
+    mapped: dict[str, Any] = {
         key: map_files(value, change) if isinstance(value, Mapping) else value
         for key, value in values.items()
     }

@@ -130,7 +130,7 @@ def _validated(document: Document) -> Problem:
 
 
 def _absolute(file: str, folder: Path) -> str:
-    """A path is relative to the problem file. One that is not there may be to the working folder."""
+    """A path is relative to the problem file. Failing that, the working folder is tried."""
     if "\0" in file:
         raise InputError(f"the path {file!r} holds a null character. Remove it.", "network")
     choices = [

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, model_validator
 
 from gradnet_core import InputError
 from gradnet_core._validation import Count, Positive, Settings
-from gradnet_platform._files.options import GraphOptions, TableOptions
+from gradnet_platform._files.options import Combination, GraphOptions, TableOptions
 
 
 class GraphFile(GraphOptions):
@@ -29,7 +29,7 @@ class Generator(Settings):
     args: tuple[Any, ...] = ()
     kwargs: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies a default)
     largest_component: bool = False
-    symmetrize: str | None = None
+    symmetrize: Combination | None = None
     weight: str | None = "weight"
 
 

@@ -78,9 +78,8 @@ def build_task(problem: Problem) -> Task:
             objective = gradnet_core.objective(given.pop("name"), **{**given, **series})
         objective.check(space)
         train, smoothing = settings(problem, objective, space)
-        reference = keys.output.reference and load_graph(
-            keys.output.reference, "output.reference", keys.network.directed, notes
-        )
+        source, directed = keys.output.reference, keys.network.directed
+        reference = load_graph(source, "output.reference", directed, notes) if source else None
         return Task(
             space,
             objective,

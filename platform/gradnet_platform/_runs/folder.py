@@ -22,7 +22,7 @@ FREE_TO_CHANGE = ("name", "resources", "output", "train.device", "smoothing.chun
 
 
 def identity(problem: Problem, values: Mapping[str, Any]) -> dict[str, Any]:
-    """What decides the answer, under dotted keys. Files count by their contents, not their paths."""
+    """What decides the answer, under dotted keys. Files count by content, not by path."""
     flat = flattened(map_files(values, file_hash))
     kept = {
         key: value

@@ -31,7 +31,7 @@ class Ledger:
                 self._outcomes[restart] = unpack_outcome(contents)
 
     def begin(self, name: str, params: dict[str, Any], tags: dict[str, str]) -> None:
-        """Open the parent run. Each child gets the same parameters, with a seed and start of its own."""
+        """Open the parent run. Each child gets the same parameters, but its own seed and start."""
         self._describe = {"name": name, "params": params, "tags": tags}
         self._journal.start(PARENT, name, params, tags)
 

@@ -79,7 +79,7 @@ def write_network(folder: Path, space: DesignSpace, weights: Array) -> Graph:
 def write_result(
     folder: Path, task: Task, outcomes: Sequence[Outcome], bound: float | None, basic: bool = False
 ) -> str | None:
-    """Write the first outcome's network, changes and pictures. Returns why a picture failed, if one did."""
+    """Write the first outcome's network, changes and pictures. Returns why a picture failed."""
     best = outcomes[0]
     assert best.weights is not None
     graph = write_network(folder, task.space, best.weights)
@@ -110,7 +110,7 @@ def write_result(
 
 
 def _changes(space: DesignSpace, weights: Array) -> Iterator[tuple[Any, ...]]:
-    """The changed edges, largest change first. Under an ℓ₁ budget their costs add up to the spending."""
+    """The changed edges, largest first. Under an ℓ₁ budget their costs add up to the spending."""
     change = space.change(weights)
     order = np.argsort(-np.abs(change), kind="stable")[: np.count_nonzero(change)]
     ends = ([space.graph.nodes[i] for i in side] for side in space.graph.edges[:, order].tolist())

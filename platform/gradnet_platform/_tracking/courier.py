@@ -74,7 +74,7 @@ class Courier:
                 "status": self._status,
             }[record["kind"]](run_id, record)
         except MlflowException as error:
-            # A record that the store will never take, as for a run deleted meanwhile, must not block the rest.
+            # A record that will never be taken, as for a deleted run, must not block the rest.
             if error.error_code != "INVALID_PARAMETER_VALUE":
                 raise
 

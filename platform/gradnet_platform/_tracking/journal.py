@@ -1,4 +1,4 @@
-"""Records for MLflow, appended to a file in the output folder. Writing one never waits for MLflow."""
+"""Records for MLflow, appended to a file in the output folder. Writing one never waits."""
 
 import json
 import math
@@ -103,7 +103,7 @@ class Journal:
         )
 
     def curve(self, run: str, points: Sequence[Mapping[str, float]]) -> None:
-        """Metrics by `step`, each point with its `time`. Steps that a resumed run repeats are left out."""
+        """Metrics by `step`, each with its `time`. Steps that a resume repeats are left out."""
         if new := [
             point for point in points if point["step"] > self._last_step.get(run, -math.inf)
         ]:

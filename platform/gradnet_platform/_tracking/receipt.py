@@ -13,7 +13,7 @@ _RECEIPT = f"{FOLDER}/receipt.json"
 
 @dataclass
 class Receipt:
-    """`offset` bytes of the journal have reached the store at `uri`. `error` is why no more have."""
+    """`offset` bytes of the journal have reached the store at `uri`. `error` stops the rest."""
 
     uri: str = ""
     experiment: str = ""
@@ -25,7 +25,7 @@ class Receipt:
 
     @classmethod
     def read(cls, out: Path) -> "Receipt":
-        """The receipt in an output folder. Without one, delivery starts over, which does no harm."""
+        """The receipt in an output folder. Without one, delivery starts over, harmlessly."""
         try:
             return cls(**json.loads((out / _RECEIPT).read_text("utf-8")))
         except (OSError, ValueError, TypeError):
