@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from gradnet_core._design.space import DesignSpace
+from gradnet_core._design.support import ROUNDING, weight_signs
 from gradnet_core._errors import InputError
 from gradnet_core._graph import Graph
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation, Objective
-from gradnet_core._spectral import laplacian
+from gradnet_core._spectral import eigen, laplacian
 from gradnet_core._spectral.certificate import linear_bound, repaired_slopes
 from gradnet_core._spectral.fiedler import is_split, lowest_pairs
 from gradnet_core._spectral.low_spectrum import BlockReader, Reading, read_dense
@@ -26,6 +27,7 @@ _BETAS = tuple(4.0**power for power in range(1, 8))
 _ALWAYS_DENSE = 128  # nodes
 _DENSE_IF_NEEDED = 1500  # nodes, on a GPU or when more eigenvalues count than a block holds
 _CROWDED, _FLAT = 0.05, 0.7  # a reading's cut, where much is left out, and where β is far too low
+_NEARLY_ZERO = 1e-15  # of a typical weight
 _LARGE = 20_000  # nodes
 _WINDOW = 8  # evaluations over which progress is judged
 _SLOW = 0.005  # progress in a window, as a share of what sharper stages can still gain
@@ -78,7 +80,7 @@ class AlgebraicConnectivity(Objective):
             )
 
     def warm_up(self) -> None:
-        laplacian.warm_up()
+        eigen.warm_up()
 
     def start(self, space: DesignSpace) -> None:
         n, base = len(space.graph.nodes), space.graph.weights
@@ -86,12 +88,10 @@ class AlgebraicConnectivity(Objective):
         if n > _ALWAYS_DENSE:
             solver = laplacian.LaplacianSolver(n, space.graph.edges)
             self._reader = None if solver.method == "dense" else BlockReader(solver)
-        signed = (
-            space.rules.weights != "nonnegative"
-            and min(base.min(), (space.base + space.lower).min()) < 0
-        )
+        signed = -1 in weight_signs(space)
         self._unit = max(space.unit, float(np.abs(base).mean()))
-        self._floor = self._unit * (1 / n if signed else 1e-15)
+        # Negative weights must be able to carry an eigenvalue smoothly through zero.
+        self._floor = self._unit * (1 / n if signed else _NEARLY_ZERO)
 
     def value(self, network: Network) -> Tensor:
         edges, weights = network.edges.cpu().numpy(), plain(network).weights.cpu().numpy()
@@ -161,7 +161,7 @@ class AlgebraicConnectivity(Objective):
         return read_dense(network, soft) if self._stage.dense else reading
 
     def _samples(self, network: Network, soft: SoftMinimum) -> tuple[Tensor, ...]:
-        """Losses, values and gradients of a noise batch. No sample depends on which others came first."""
+        """Losses, values and gradients of a noise batch. No sample depends on the others."""
         if reader := self._sparse(network):
             rows = [
                 BlockReader(reader.solver).read(w, soft)[:4] for w in network.weights.flatten(0, -2)
@@ -194,7 +194,7 @@ class AlgebraicConnectivity(Objective):
         return bound, slow or proven or reading.cut > _FLAT
 
     def _bound(self, weights: Tensor, reading: Reading, repair: bool) -> float:
-        rounding = max(100 * torch.finfo(weights.dtype).eps, 1e-11)
+        rounding = max(100 * torch.finfo(weights.dtype).eps, ROUNDING)
         options = [reading.slopes.cpu().numpy()]
         if repair:
             found = repaired_slopes(

@@ -1,6 +1,6 @@
 """Upper bounds on λ₂ over a design space.
 
-Take any positions U of the nodes, in any dimension, centred and scaled to ‖U‖ = 1. Every network has
+Take any positions U of the nodes, in any dimension, centred and with ‖U‖ = 1. Every network has
 λ₂ ≤ tr(UᵀLU) = Σ wₑ·‖Uᵤ − Uᵥ‖², which is linear in the weights. So the bounds hold whether or not
 an eigensolver has converged; good eigenvectors only make them tight.
 """
@@ -14,18 +14,18 @@ from gradnet_core._design.support import best_gain
 from gradnet_core._graph import Array
 from gradnet_core._spectral import kernels
 
-_ROUNDING = 16 * np.finfo(float).eps
+_BASE_ROUNDING = 16 * np.finfo(float).eps  # of a node's strength: the error in slopes·base
 _FULL = 0.99  # of its cap, above which an edge is taken to have no use for more of the budget
 _OVERSHOOT = 1.9  # as in successive over-relaxation, this carries a correction far along a chain
 _WORK = 5e7  # coordinates visited in one repair
 _FEWEST_SWEEPS = 10
 
 
-def linear_bound(space: DesignSpace, slopes: Array, rounding: float = 1e-11) -> float:
+def linear_bound(space: DesignSpace, slopes: Array, rounding: float) -> float:
     """The most that slopes·w can be, with a relative allowance for rounding. It may be infinite."""
     base = space.graph.weights
     kept, gain = float(slopes @ base), best_gain(space, slopes[: space.size])
-    absolute = _ROUNDING * float(np.abs(base).sum()) / len(space.graph.nodes)
+    absolute = _BASE_ROUNDING * float(np.abs(base).sum()) / len(space.graph.nodes)
     return kept + gain + rounding * (abs(kept) + abs(gain)) + absolute
 
 

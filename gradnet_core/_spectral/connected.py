@@ -23,8 +23,8 @@ def require_connectable(space: DesignSpace) -> None:
         ]
         more = f"; and {len(sizes) - _NAMED} more" if len(sizes) > _NAMED else ""
         raise InputError(
-            f"no choice of weights connects the network: its edges leave {len(sizes)} components: "
-            f"{'; '.join(parts)}{more}. Add candidates between them, or keep only the largest, with "
+            f"no weights can connect the network. Its edges leave {len(sizes)} components: "
+            f"{'; '.join(parts)}{more}. Add candidates between them, or keep the largest, with "
             "`largest_component: true` in the graph's options.",
             "network.candidates",
         )

@@ -16,6 +16,7 @@ from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._spectral import kernels
 from gradnet_core._spectral.laplacian import Laplacian, LaplacianSolver, column_dots
+from gradnet_core._spectral.laplacian import warm_up as warm_up_solvers
 
 Shares = Callable[[Array], Array]
 """Eigenvalues → how much the accuracy of each one matters, in all about 1."""
@@ -28,8 +29,7 @@ _FIRST_SHIFT = 1e-13  # of the largest weight
 _SHIFT_TRIES = 40
 _EXACT = 1e-12
 _EXACT_ROUNDS, _EXACT_SHIFTS, _ROUNDS_PER_SHIFT = 400, 12, 4
-_NEAREST_SHIFT = 1e-3
-_RESOLVED_SHIFT = 1e-2  # nearer than this share of the shift, residuals are lost in rounding
+_PROVEN = 4e-10  # how closely, relatively, a factorisation's signs must bracket an eigenvalue
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def random_block(num_nodes: int, size: int, seed: int = 0) -> Array:
 
 
 def definite(solver: LaplacianSolver, weights: Array, guess: float = 0.0) -> Laplacian:
-    """The Laplacian, shifted if need be until it factorises. `guess` is near its least eigenvalue."""
+    """The Laplacian, shifted until it factorises. `guess` is near its least eigenvalue."""
     shift = 0.0
     for _ in range(_SHIFT_TRIES):
         try:
@@ -76,25 +76,60 @@ def lowest_modes(
 
 
 def exact_modes(solver: LaplacianSolver, weights: Array, block: Array, count: int) -> Modes:
-    """Modes of which the first `count` are as accurate as can be had.
+    """Modes of which the first is as accurate as can be had, or by iteration the first `count`.
 
-    An optimum crowds many eigenvalues together. A shift to just below the lowest spreads them out.
+    An optimum crowds many eigenvalues together. A shift to just below the lowest spreads them out,
+    and a shift that factorises proves that nothing lies below it.
     """
-    wanted = (np.arange(block.shape[1]) < count) / count
+    place = np.arange(block.shape[1])
     laplacian = definite(solver, weights)
     if solver.method == "iterative":
-        return _preconditioned(laplacian, block, lambda _: wanted, _EXACT, _EXACT_ROUNDS)
-    for _ in range(_EXACT_SHIFTS):
-        modes = _inverted(laplacian, block, lambda _: wanted, _EXACT, _ROUNDS_PER_SHIFT)
-        if wanted @ modes.errors <= _EXACT:
+        return _preconditioned(laplacian, block, lambda _: place < count, _EXACT, _EXACT_ROUNDS)
+    for attempt in range(_EXACT_SHIFTS):
+        modes = _inverted(laplacian, block, lambda _: place == 0, _EXACT, _ROUNDS_PER_SHIFT)
+        value, error = float(modes.values[0]), float(modes.errors[0])
+        room, near = value + laplacian.shift, _PROVEN * abs(value)
+        margin = near if error <= _EXACT else max(near, 4 * math.sqrt(error) * room)
+        laplacian = just_below(solver, weights, value, margin, room / 2) or laplacian
+        if value + laplacian.shift <= 2 * near:
             break
-        block, margin = modes.vectors, max(4 * math.sqrt(modes.errors[0]), _NEAREST_SHIFT)
-        if margin < 0.5:
-            with suppress(DivergenceError):  # too far: the next pass will know better
-                closer = (1 - margin) * (modes.values[0] + modes.shift)
-                if closer > _RESOLVED_SHIFT * abs(modes.shift):
-                    laplacian = solver.at(weights, modes.shift - closer)
+        block = np.c_[modes.vectors[:, :-1], random_block(len(block), 1, attempt + 1)]
     return modes
+
+
+def just_below(
+    solver: LaplacianSolver, weights: Array, value: float, margin: float, most: float
+) -> Laplacian | None:
+    """L − σI for a σ below every eigenvalue, between `margin` and `most` below this value."""
+    while 0 < margin < most:
+        with suppress(DivergenceError):
+            return solver.at(weights, margin - value)
+        margin *= 8
+    return None
+
+
+def second_negative(solver: LaplacianSolver, weights: Array, least: float) -> float:
+    """The second eigenvalue if it is negative, else 0, given the first. It counts by bisection.
+
+    No shift that keeps the matrix definite brings out an eigenvalue far above the first.
+    """
+    adjacency = Laplacian(solver, weights, 0.0).adjacency
+    small, large = _FIRST_SHIFT * float(np.abs(weights).max()), -least * (1 + 2 * _PROVEN)
+    if large <= small or solver.factorise(adjacency, small, 1):
+        return 0.0
+    while large > small * (1 + _PROVEN):
+        middle = math.sqrt(small * large)
+        small, large = (
+            (small, middle) if solver.factorise(adjacency, middle, 1) else (middle, large)
+        )
+    return -small
+
+
+def warm_up() -> None:
+    """Compile all the kernels that the eigensolvers use, or load them from Numba's cache."""
+    warm_up_solvers()
+    solver = LaplacianSolver(3, np.array([[0, 1], [1, 2]]), "iterative")
+    _smoothed(solver.at(np.ones(2)), random_block(3, 1), np.ones(3), 0.0)
 
 
 def _inverted(
@@ -193,19 +228,22 @@ def _preconditioned(
 
 
 def _smoothed(laplacian: Laplacian, residual: Array, strengths: Array, target: float) -> Array:
-    """Roughly (L − target·I)⁺·residual, by Chebyshev iteration scaled by the strengths."""
-    scale = 1 / (strengths + max(-target, 0.0))
+    """Roughly along (L − target·I)⁺·residual, by Chebyshev iteration scaled by the strengths.
+
+    It only proposes directions, so float32 is enough, and halves the traffic with memory.
+    """
+    single, unit = np.float32, strengths.max() + abs(target)
+    starts, others, weights = laplacian.adjacency
+    adjacency, shift = (starts, others, (weights / unit).astype(single)), single(-target / unit)
+    scale = (unit / (strengths + max(-target, 0.0))).astype(single)
+    b = (residual / np.sqrt(column_dots(residual, residual) + 1e-300)).astype(single)
     low = 4 / _POLYNOMIAL_DEGREE**2  # the scaled spectrum ends at 2
     middle, radius = 1 + low / 2, 1 - low / 2
-    x, before, ratio = (
-        residual * (scale / middle)[:, None],
-        np.zeros_like(residual),
-        radius / middle,
-    )
+    x, before, ratio = b * (scale / middle)[:, None], np.zeros_like(b), radius / middle
     for _ in range(_POLYNOMIAL_DEGREE):
         kernels.centre(x)
         earlier, ratio = ratio, 1 / (2 * middle / radius - ratio)
-        factors = (earlier * ratio, 2 * ratio / radius)
-        kernels.relax(laplacian.adjacency, -float(target), scale, factors, residual, x, before)
+        factors = (single(earlier * ratio), single(2 * ratio / radius))
+        kernels.relax(adjacency, shift, scale, factors, b, x, before)
         x, before = before, x
-    return x
+    return np.asarray(x, np.float64)

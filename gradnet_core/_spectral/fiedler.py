@@ -46,8 +46,9 @@ def dense_laplacian(num_nodes: int, edges: Array, weights: Array) -> Array:
 def lowest_pairs(
     graph: Graph, count: int, solver: LaplacianSolver | None = None, guess: Array | None = None
 ) -> tuple[Array, Array]:
-    """Rising eigenvalues, and eigenvectors that sum to zero. The first `count` are accurate.
+    """Rising eigenvalues, and eigenvectors that sum to zero. The first is accurate.
 
+    With a `count` of 2 the second value is accurate too, if it is negative.
     A solver for the graph's edges, and a block of nearly right vectors, save time if given.
     """
     n = len(graph.nodes)
@@ -78,4 +79,9 @@ def _sparse_pairs(
     block = eigen.random_block(n, min(_BLOCK, n - 1)) if guess is None else solver.inward(guess)
     unit = np.abs(graph.weights).max()
     modes = eigen.exact_modes(solver, graph.weights / unit, block, count)
-    return unit * modes.values, solver.outward(modes.vectors)
+    values = modes.values
+    if count > 1 and solver.method == "factor" and values[0] < 0:
+        values[1:2] = eigen.second_negative(solver, graph.weights / unit, values[0]) or values[
+            1:2
+        ].clip(0)
+    return unit * values, solver.outward(modes.vectors)

@@ -85,11 +85,12 @@ def eliminate(
     ground: Array,
     factor: Array,
     pivots: Array,
+    negatives: int,
 ) -> bool:
     """Factorise L + diag(ground) as (I − F)·diag(pivots)·(I − F)ᵀ.
 
-    False if it is not definite on the vectors that sum to zero. By Sylvester's law of inertia that
-    allows one negative pivot, the constant vector's, if the ground is negative.
+    False if it has more than `negatives` negative eigenvalues, which are as many as its negative
+    pivots (Sylvester's law of inertia), or if it is singular before the last pivot.
 
     A pivot is the sum of its node's remaining weights (Grassmann, Taksar and Heyman), so positive
     weights are never subtracted and may span any range. Without a ground the last pivot is zero.
@@ -99,7 +100,6 @@ def eliminate(
     n, ends = len(pivots), columns[1:]
     column, total = np.zeros(n), np.zeros(n)
     waiting, behind, left = np.full(n, -1), np.full(n, -1), np.full(n, -1)
-    spare = ground[0] < 0
     for j in range(n):
         for at in range(starts[j], starts[j + 1]):
             column[others[at]] += weights[at]  # earlier rows are never read again
@@ -123,8 +123,8 @@ def eliminate(
             column[targets[i]] = 0.0
             pivot += entries[i]
         pivots[j] = pivot
-        if pivot < 0 and spare:
-            spare = False
+        if pivot < 0 and negatives > 0:
+            negatives -= 1
         elif not (pivot > 0 or (pivot == 0 and j == n - 1)):
             return False
         for i in range(len(targets)):
@@ -139,7 +139,7 @@ def eliminate(
 def centre(x: Array) -> None:
     """Take each vector's mean from it."""
     n, k = x.shape
-    mean = np.zeros(k)
+    mean = np.zeros(k, x.dtype)
     for i in range(n):
         for c in range(k):
             mean[c] += x[i, c]
@@ -198,10 +198,10 @@ def relax(
     x: Array,
     before: Array,
 ) -> None:
-    """One Chebyshev step towards (L + shift·I)⁺b from x and the iterate before, which it replaces."""
+    """One Chebyshev step towards (L + shift·I)⁺b from x. It replaces the iterate before x."""
     starts, others, weights = adjacency
     (n, k), (momentum, rate) = x.shape, factors
-    residual = np.zeros(k)
+    residual = np.zeros(k, x.dtype)
     for i in range(n):
         for c in range(k):
             residual[c] = b[i, c] - shift * x[i, c]

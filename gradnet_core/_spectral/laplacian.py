@@ -53,6 +53,15 @@ class LaplacianSolver:
         kind = {"dense": _Dense, "factor": _Factored, "iterative": Laplacian}[self.method]
         return kind(self, np.asarray(weights, np.float64), float(shift))
 
+    def factorise(
+        self, adjacency: tuple[Array, Array, Array], shift: float, negatives: int
+    ) -> tuple[Array, ...] | None:
+        """The sparse factor of L + shift·I, unless that has more negative eigenvalues than this."""
+        pattern, ground = (self.columns, self.rows), np.full(self.num_nodes, shift)
+        numbers = (np.empty(len(self.rows)), np.empty(self.num_nodes))
+        done = kernels.eliminate(adjacency, *pattern, self.panel_end, ground, *numbers, negatives)
+        return (*pattern, *numbers) if done else None
+
     def inward(self, x: Array) -> Array:
         """A copy of a vector or block, as a block in the solver's own order of nodes."""
         return np.asarray(x, np.float64).reshape(self.num_nodes, -1).take(self.order, 0)
@@ -122,7 +131,7 @@ class Laplacian:
         return out
 
     def strengths(self) -> Array:
-        """Σ|w| at each node, in the solver's order. The Laplacian is at most twice this diagonal."""
+        """Σ|w| at each node, in the solver's order. L is at most twice this diagonal."""
         ends, sizes = self.solver.ordered_edges, np.abs(self.weights)
         n = self.solver.num_nodes
         return np.asarray(np.bincount(ends[0], sizes, n) + np.bincount(ends[1], sizes, n))
@@ -159,12 +168,11 @@ class Laplacian:
 class _Factored(Laplacian):
     def __init__(self, solver: LaplacianSolver, weights: Array, shift: float) -> None:
         super().__init__(solver, weights, shift)
-        n, pattern = solver.num_nodes, (solver.columns, solver.rows)
-        numbers = (np.empty(len(solver.rows)), np.empty(n))
-        ground = np.full(n, shift)
-        if not kernels.eliminate(self.adjacency, *pattern, solver.panel_end, ground, *numbers):
+        constant = int(shift < 0)  # the constant vector's eigenvalue is the shift
+        factor = solver.factorise(self.adjacency, shift, constant)
+        if factor is None:
             raise DivergenceError(_NOT_DEFINITE)
-        self._factor = (*pattern, *numbers)
+        self._factor = factor
 
     def inverse(self, block: Array, tolerance: float = 0.0) -> Array:
         x = block.copy()
@@ -202,5 +210,4 @@ def warm_up() -> None:
     laplacian = solver.at(np.ones(2))
     block = laplacian.product(laplacian.solve(np.eye(3)))
     kernels.squared_differences(solver.edges, block, np.ones(3), np.empty(2))
-    kernels.relax(laplacian.adjacency, 0.0, np.ones(3), (0.0, 0.0), block, block, block.copy())
     kernels.shorten(solver.edges, np.ones(2), block, 1, 1.0)

@@ -28,6 +28,8 @@ _VECTORS_PER_BETA = 4  # a low β gives a rough answer, which a large block woul
 _NEGLIGIBLE, _ALWAYS_NEGLIGIBLE = 4e-3, 1e-5  # shares that may be left out: times 1/β, and at any β
 _ROUGH = 0.03  # the error allowed in a vector that seems not to count
 _TIGHTEST = 1e-3  # a cluster's relative width
+_DOUBTFUL = 0.01  # past this cut a block may have missed the least eigenvalue, so it is checked
+_FIRST_MARGIN = 2e-5
 _ROUNDS = {"factor": 8, "iterative": 25}
 _DENORMAL = 1e-30  # smaller shares are dropped: their products would be denormal, and very slow
 _FLAT = 1e-5  # a share that gives the nodes' positions no extent
@@ -90,20 +92,25 @@ class BlockReader:
 
     def read(self, weights: Tensor, soft: SoftMinimum) -> Reading:
         """The reading of one network."""
-        modes = self._modes(weights.cpu().numpy(), soft)
+        modes = self._modes(numbers := weights.cpu().numpy(), soft)
         used = _used(len(modes.values))
         loss, shares, rates = soft(modes.values[:used])
         mix = rates / rates.sum() / column_dots(modes.vectors, modes.vectors)[:used]
         slopes = np.empty(len(weights))
         kernels.squared_differences(self.solver.ordered_edges, modes.vectors, mix, slopes)
+        cut, least = float(shares[-1] / shares[0]), modes.least()
+        if cut > _DOUBTFUL and self.solver.method == "factor":
+            size = abs(least + modes.shift)
+            below = eigen.just_below(self.solver, numbers, least, _FIRST_MARGIN * size, size)
+            least = -(below.shift if below else modes.shift)
         place = partial(torch.as_tensor, dtype=weights.dtype, device=weights.device)
         return Reading(
             place(loss),
-            place(modes.least()),
+            place(least),
             place(slopes),
             place(rates.sum()),
             lambda: self.solver.outward(_positions(modes.vectors[:, :used], mix)),
-            float(shares[-1] / shares[0]),
+            cut,
         )
 
     def guess(self) -> Array:
@@ -144,7 +151,7 @@ class BlockReader:
 
 
 def _used(size: int) -> int:
-    """How many of a block's vectors enter the loss. The rest converge slowly, and only guard them."""
+    """How many of a block's vectors enter the loss. The rest only speed their convergence."""
     return size - max(size // 5, 2)
 
 
