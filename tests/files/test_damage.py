@@ -118,6 +118,7 @@ HOSTILE = {
     "rows": (MARKET + f"coordinate real general\n{10**12} {10**12} 1\n1 2 1", "limit"),
     "dense": (MARKET + "array real general\n1000000 1000000\n1", "limit"),
     "vertices": (f"*Vertices {10**12}\n*Edges\n1 2", "limit"),
+    "unlisted vertices": ("*Vertices 9999999\n*Edges\n1 2", "claims"),
     "shape": (npy_claiming((10**6, 10**6)), "claims"),
     "shape in an archive": (zipped({"a.npy": npy_claiming((10**6, 10**6))}), "claims"),
     "cells in matlab": (mat_claiming(30_000), "claims"),

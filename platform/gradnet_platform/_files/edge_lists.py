@@ -34,7 +34,7 @@ _NOT_WEIGHTS = re.compile(
 _NOT_AN_END = re.compile(r"(lat|lon|lng|latitude|longitude|time|date)\d?$|^[xyz]\d$")
 _DIRECTIONS = ["directed", "undirected", "mutual"]
 _KONECT = re.compile(r"(sym|asym|bip)\b[ \t]*(\w*)")
-_FRACTION = re.compile(r"[+-]?\d*[.,]\d*[1-9]\d*([eE][+-]?\d+)?")
+_FRACTION = re.compile(r"[+-]?\d*[.,]0*[1-9]\d*([eE][+-]?\d+)?")
 _UNIX_TIMES = (3e8, 4.2e9)  # 1980 to 2100
 
 

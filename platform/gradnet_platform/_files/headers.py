@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from gradnet_core._graph import as_floats
-from gradnet_platform._files.delimited import split_line
 from gradnet_platform._files.formulas import unguard
 from gradnet_platform._files.numbers import all_numbers, is_number
+from gradnet_platform._files.sniffing import split_line
 from gradnet_platform._files.table import SAMPLE, Table, plain
 
 # Says whether a row, as plain words, is a header that a reader knows.

@@ -161,7 +161,7 @@ def _has_side_labels(table: Table, forced: bool) -> bool:
 
 
 def _zero_diagonal(cells: Cells) -> bool:
-    zero = re.compile(r"[+-]?0*[.,]?0*([eE][+-]?\d+)?")
+    zero = re.compile(r"[+-]?0*+[.,]?0*([eE][+-]?\d+)?")
     marks = cells.diagonal()
     return len(marks) > 1 and all(mark.lower() in GAPS or zero.fullmatch(mark) for mark in marks)
 

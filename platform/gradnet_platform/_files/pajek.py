@@ -3,14 +3,15 @@
 import re
 
 from gradnet_platform._files.collector import Collector
-from gradnet_platform._files.delimited import split_line
 from gradnet_platform._files.limits import MAX_NODES
 from gradnet_platform._files.numbers import is_number
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.records import Records
 from gradnet_platform._files.runs import fold_run
+from gradnet_platform._files.sniffing import split_line
 from gradnet_platform._files.source import Source
 
+_UNMENTIONED = 1_000_000  # vertices need no line, so a few bytes could ask for gigabytes
 _LINKS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 # An edge, what stands before a value in it, and a value.
 _RUN = (
@@ -88,6 +89,10 @@ class _Pajek:
             if not counts or counts[0] < 1 or sum(counts[1:]) >= counts[0]:
                 raise self.source.fault("*Vertices needs the number of vertices after it.", line)
             self.source.check_size(counts[0], MAX_NODES, "nodes", line)
+            if counts[0] > max(len(self.source.text), _UNMENTIONED):
+                raise self.source.fault(
+                    f"it claims {counts[0]:,} vertices, far more than the file mentions.", line
+                )
             self.size, self.first_mode = counts[0], sum(counts[1:])
         return True
 
