@@ -58,12 +58,21 @@ def peer(example: str, steps: int, together: bool = False) -> dict[str, Any]:
 
     setups = {"kuramoto": _peer_synchrony, "karate-club": _peer_tension}
     model, loss, lr = setups[example]() if example in setups else _peer_reconstruction(together)
+    best: list[Any] = [np.inf, None]
+
+    def watched(model: Any) -> Tensor:
+        """The loss, keeping the best network as a checkpoint would, but without writing files."""
+        value = loss(model)
+        if value.item() < best[0]:
+            best[:] = value.item(), model().detach().double().numpy()
+        return value
+
     torch.optim.Adam([torch.zeros(1)])  # its first use imports for seconds
     began = time.perf_counter()
     options = {"optim_kwargs": {"lr": lr}, "device": "cpu", "seed": 0, "verbose": False}
-    fit(gn=model, loss_fn=loss, num_updates=steps, **options)
+    fit(gn=model, loss_fn=watched, num_updates=steps, **options)
     seconds = time.perf_counter() - began
-    score = quality(example, model().detach().double().numpy())
+    score = quality(example, best[1])
     return {"seconds": seconds, "steps": steps, "quality": score}
 
 

@@ -149,15 +149,15 @@ def _plain(system: Coupled, plan: Plan, weights: Tensor, state: Tensor) -> Tenso
         pull = kuramoto_pull(x, network) if system.oscillate else network.matvec(x) - strength * x
         return drive + free * pull
 
-    states = [state]
+    states = [state[None]]
     for stages in np.split(plan.stages, plan.starts[1:-1]):
-        now = before = torch.zeros_like(state)
+        now = before = torch.zeros_like(states[0])
         first = rate(states[-1])
         for m, (mu, nu, a, g) in enumerate(stages.tolist()):
             speed = rate(states[-1] + now) if m else first
             now, before = mu * now + nu * before + a * speed + g * first, now
         states.append(states[-1] + now)
-    return torch.stack(states)
+    return torch.cat(states)
 
 
 class _Compiled(torch.autograd.Function):

@@ -17,7 +17,7 @@ from gradnet_core._graph import Array
 from gradnet_core._network import Network
 
 _REACH = 0.15  # short steps, since an ill-conditioned fit magnifies the solver's error
-_STEPS, _ROUNDS = 20, 40
+_STEPS = _ROUNDS = 40
 _PROGRESS = 0.9  # a step that leaves more of the error than this is the last
 _AIM = 1e-5  # of its error: the linear model is not worth solving further in one step
 _STALLED = 1e-4  # nor once a round gains less than this share

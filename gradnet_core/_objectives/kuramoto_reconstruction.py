@@ -42,9 +42,9 @@ class KuramotoReconstruction(Objective):
 
     def defaults(self, space: DesignSpace) -> dict[str, dict[str, Any]]:
         recording = self._recording(space.graph)
-        # Where the finish can take every candidate, it needs only a rough start.
-        steps = 50 if can_refit(recording, space) and space.size <= MOST_EDGES else 500
-        train = {"optimizer": "lbfgs", "init": "uniform", "steps": steps, "tolerance": 1e-8}
+        train: dict[str, Any] = {"optimizer": "lbfgs", "init": "uniform"}
+        if can_refit(recording, space):  # the finish needs only a rough start, unless edges abound
+            train.update(steps=50 if space.size <= MOST_EDGES else 500, tolerance=1e-6)
         if space.budget and space.budget.exact:
             return {"train": train}
         # Only the record knows the unit of time: start with strengths as large as its pulls.

@@ -73,20 +73,11 @@ class SocialTension(Objective):
         return Evaluation(tension.to(network.weights), tension)
 
     def finish(self, network: Network) -> Array | None:
-        """Cut what is left between the camps that descent found, and mend the ties within them.
-
-        A camp is those nearest to one fixed opinion. A member whom descent has cut off from every
-        leader is placed by the opinion that they would reach on the base.
-        """
+        """Cut what is left between the camps that descent found, and mend the ties within them."""
         space, weights = self._space, network.weights.cpu().numpy()
         if space.budget and space.budget.exact:
             return None
-        part, free = network.to_graph().components(), self._opinions(network.nodes)[1]
-        opinions = self._final_opinions(network)
-        if (adrift := ~np.isin(part, part[free == 0])).any():
-            opinions[adrift] = self._final_opinions(Network.from_graph(space.graph))[adrift]
-        camp = np.abs(opinions[:, None] - np.unique(list(self.fixed.values()))).argmin(1)
-        source, target = camp[space.graph.edges[:, : space.size]]
+        source, target = self._camps(network)[space.graph.edges[:, : space.size]]
         wanted = np.where(source == target, np.maximum(weights[: space.size], space.base), 0)
         mended = wanted.clip(space.base + space.lower, space.base + space.upper)
         return np.r_[mended, weights[space.size :]] if mended.any() else None
@@ -94,6 +85,19 @@ class SocialTension(Objective):
     def metrics(self, network: Network) -> dict[str, float]:
         graph = network.to_graph()
         return {"components": float(graph.components().max() + 1), "ties": len(graph.weights)}
+
+    def _camps(self, network: Network) -> Array:
+        """For each node, which of the fixed opinions it ends nearest to.
+
+        A member whom descent has cut off from every leader goes by the opinion that they would
+        reach on the base.
+        """
+        base, leaders = self._space.graph, self._opinions(network.nodes)[1] == 0
+        opinions, part = self._final_opinions(network), network.to_graph().components()
+        if (adrift := ~np.isin(part, part[leaders])).any():
+            opinions[adrift] = self._final_opinions(Network.from_graph(base))[adrift]
+        views = np.unique(list(self.fixed.values()))
+        return np.asarray(np.abs(opinions[:, None] - views).argmin(1))
 
     def _opinions(self, nodes: Sequence[Hashable]) -> tuple[Array, Array]:
         """The first opinions, and 1 for each node that is free to change its own."""
