@@ -99,7 +99,7 @@ class Exchanges:
         return float(np.partition((base / shape)[room > 0], self._most)[self._most])
 
     def _level(self, links: Array, shape: Array, base: Array, room: Array) -> float:
-        """The highest level at which changes of clip(level·shape − base, 0, room) are affordable."""
+        """The highest affordable level, for changes of clip(level·shape − base, 0, room)."""
         total, price = self._space.total, self._price[links]
         moving = (shape > 0) & (room > 0)
         if not moving.any():
@@ -157,7 +157,7 @@ def better(new: tuple[float, ...], old: tuple[float, ...]) -> bool:
 
 
 def _rooted(ends: Array, num_nodes: int) -> Array:
-    """Rows for a forest: each node's parent, its link to it, and its place in a walk from the roots."""
+    """Three rows: each node's parent, the link to it, and its place in a walk from the roots."""
     size = num_nodes + 1  # an extra node above the roots makes one walk of it
 
     def matrix(source: Array, target: Array) -> sp.csr_array:

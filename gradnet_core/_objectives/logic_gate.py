@@ -62,8 +62,8 @@ class LogicGate(Objective):
         start = {"init_mix": 0.2}
         # Under a budget `smooth` holds a weight at zero, and here some must change their sign.
         crossing = {"parametrization": "square" if space.budget else "smooth"}
-        descent = {"lr": 0.2, "schedule": "linear", "optimizer_options": {"betas": [0.8, 0.9]}}
-        return {"train": {**start, **crossing, **descent, "steps": 300}}
+        descent = {"lr": 0.25, "schedule": "linear", "optimizer_options": {"betas": [0.8, 0.9]}}
+        return {"train": {**start, **crossing, **descent, "steps": 400}}
 
     def check(self, space: DesignSpace) -> None:
         inputs, output = self.terminals(space.graph.nodes)
@@ -77,8 +77,8 @@ class LogicGate(Objective):
             if not _on_walks(space, [node], output, self.rounds).any():
                 start, end = (str(space.graph.nodes[i]) for i in (node, output))
                 raise InputError(
-                    f"no walk of exactly {self.rounds} edge(s) leads from the input {start!r} to the "
-                    f"output {end!r}. Add candidates, or change the number of rounds.",
+                    f"no walk of exactly {self.rounds} edge(s) leads from the input {start!r} to "
+                    f"the output {end!r}. Add candidates, or change the number of rounds.",
                     "objective.rounds",
                 )
 
@@ -124,7 +124,8 @@ class LogicGate(Objective):
         if len({*inputs, output}) <= len(inputs):
             raise InputError(
                 f"the inputs ({listing(nodes[i] for i in inputs)}) and the output "
-                f"({str(nodes[output])!r}) must be different nodes. Name them with `inputs` and `output`.",
+                f"({str(nodes[output])!r}) must be different nodes. "
+                "Name them with `inputs` and `output`.",
                 "objective.inputs",
             )
         return inputs, output

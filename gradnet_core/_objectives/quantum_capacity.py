@@ -80,12 +80,13 @@ class QuantumCapacity(Objective):
             )
         if space.rules.weights != "nonnegative":
             raise InputError(
-                "a link transmits tanh(weight), which cannot be negative. Set `weights: nonnegative`.",
+                "a link transmits tanh(weight), which cannot be negative. "
+                "Set `weights: nonnegative`.",
                 "network.weights",
             )
         if space.budget is None and np.isinf(space.upper).any():
             raise InputError(
-                "capacity grows without limit as weights grow. Give a budget, or network.max_weight.",
+                "capacity has no limit as weights grow. Give a budget, or network.max_weight.",
                 "budget",
             )
         if self.aggregate == "min":
@@ -137,7 +138,7 @@ def _finish(objective: QuantumCapacity, space: DesignSpace, network: Network) ->
 
 
 def _limits(network: Network) -> tuple[Tensor, Tensor]:
-    """The weights that limit some pairs of nodes, greatest first, and how many pairs each limits."""
+    """The weights that limit pairs of nodes, greatest first, and how many pairs each limits."""
     forest, pairs = bottlenecks(network.weights, network.edges, network.num_nodes)
     return network.weights.gather(-1, forest), pairs
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.patheffects import withStroke
+from matplotlib.textpath import text_to_path
 
 from gradnet_core._graph import Array, Graph
 from gradnet_platform._pictures.edges import draw_edges
@@ -20,7 +22,6 @@ _MOST_PADDED = 100  # so few nodes are large, and may have names beside them
 _MOST_INSIDE = 12  # so few nodes are large enough to hold a short name
 _POINTS_PER_INCH = 72
 _NAME_SIZE = 7.0
-_LETTER_WIDTH = 0.6  # of the type size, on average
 _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 
 
@@ -103,7 +104,7 @@ def _draw_nodes(axes: Axes, graph: Graph, points: Array, look: Look, room: float
 
 
 def _draw_names(axes: Axes, graph: Graph, points: Array, radii: Array, order: list[int]) -> None:
-    """Each name in turn takes the clearest free side of its node, and is left out if there is none."""
+    """Each name in turn takes the clearest free side of its node, or is left out."""
     limits = np.array([axes.get_xlim()[1], axes.get_ylim()[1]])
     centres, halves = points, np.c_[radii, radii] * 0.8
     size = _NAME_SIZE if len(points) > 30 else _NAME_SIZE + 2
@@ -111,7 +112,9 @@ def _draw_names(axes: Axes, graph: Graph, points: Array, radii: Array, order: li
     crowding = _crowding(graph, points)
     for node in order:
         words, font = lettering(graph.nodes[node])
-        half = size * np.array([_LETTER_WIDTH * len(words), 1.15]) / 2
+        face = FontProperties(font["family"], size=size)
+        width = text_to_path.get_text_width_height_descent(words, face, ismath=False)[0]
+        half = np.array([width + 2, 1.15 * size]) / 2
         gap = (radii[node] + 1.5) / np.hypot(*_SIDES.T)[:, None]
         options = points[node] + _SIDES * (half + gap)
         clashes = (np.abs(options[:, None] - centres) < half + halves).all(2)

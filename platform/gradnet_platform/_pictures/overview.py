@@ -7,7 +7,7 @@ from gradnet_core._graph import Graph
 from gradnet_platform._pictures.diagram import Look, draw_diagram
 from gradnet_platform._pictures.matrix import block_size, draw_matrix
 from gradnet_platform._pictures.scene import Scene
-from gradnet_platform._pictures.style import colour_bar, counted, new_figure
+from gradnet_platform._pictures.style import colour_bar, counted, new_figure, number
 from gradnet_platform._pictures.weights import Scale, notable
 
 _MOST_NAMED, _MOST_NAMED_QUICKLY = 100, 20
@@ -25,9 +25,9 @@ def network_figure(scene: Scene, basic: bool) -> Figure:
     unused = scene.outline
     if unused and not shown < len(unused.weights) <= _MOST_UNUSED:
         unused = None
-    span = np.ptp(scene.points, axis=0)
-    height = float(np.clip(0.7 + 7.5 * span[1] / span[0], 3.5, 6.4)) if span[0] else 6.4
-    figure = new_figure(8.8, height + 1.0, scene.title, note + " · unused in grey" * bool(unused))
+    height = _height(scene, 8.2, 3.5, 6.4)
+    title = scene.title if scene.value is None else f"{scene.title}: {number(scene.value, 6)}"
+    figure = new_figure(8.8, height + 1.0, title, note + " · unused in grey" * bool(unused))
     look = Look(scale, unused, names=_MOST_NAMED_QUICKLY if basic else _MOST_NAMED)
     draw_diagram(figure, (0.3, 0.15, 8.2, height), network, scene.points, look)
     colour_bar(figure, 6.9, height + 0.56, scale.colours(), "weight")
@@ -54,7 +54,8 @@ def changes_figure(scene: Scene) -> Figure:
     before = scene.space.graph.weights
     difference = scene.weights - before
     change = scene.graph(np.where(np.abs(difference) > _UNCHANGED * np.abs(before), difference, 0))
-    figure = new_figure(12.6, 5.4, "What changed", _tally(notable(change)))
+    height = _height(scene, 4.0, 2.0, 4.4)
+    figure = new_figure(12.6, height + 1.6, "What changed", _tally(notable(change)))
     weights, changes = Scale.of(before, scene.weights), Scale.of(change.weights)
     panels = [
         ("before", scene.base, Look(weights)),
@@ -62,10 +63,18 @@ def changes_figure(scene: Scene) -> Figure:
         ("change", change, Look(changes, scene.base, names=40)),
     ]
     for place, (title, graph, look) in enumerate(panels):
-        draw_diagram(figure, (0.2 + 4.1 * place, 0.55, 4.0, 3.8), graph, scene.points, look, title)
+        draw_diagram(
+            figure, (0.2 + 4.1 * place, 0.55, 4.0, height), graph, scene.points, look, title
+        )
     colour_bar(figure, 3.45, 0.27, weights.colours(), "weight")
     colour_bar(figure, 9.6, 0.27, changes.colours(), "change in weight")
     return figure
+
+
+def _height(scene: Scene, width: float, least: float, most: float) -> float:
+    """The height at which a panel of this width fits the layout, margins included."""
+    across, up = np.ptp(scene.points, axis=0)
+    return float(np.clip(0.7 + (width - 0.7) * up / across, least, most)) if across else most
 
 
 def _tally(change: Graph) -> str:

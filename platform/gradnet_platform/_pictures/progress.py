@@ -24,7 +24,7 @@ _FRAME_MS, _LAST_FRAME_MS = 150, 2000
 def snapshots_figure(scene: Scene, look: Look, note: str, rearrange: bool = False) -> Figure:
     """Up to four stages on the result's scale.
 
-    `rearrange` lays out each stage anew, in wide panels, unless a map or the candidates fix a shape.
+    `rearrange` lays out each stage anew, in wide panels, if no map or candidates fix a shape.
     """
     stages = _stages(scene, _telling(scene))
     rearrange = rearrange and not scene.outline and map_positions(scene.space.graph) is None

@@ -33,7 +33,7 @@ class Scene:
     @property
     def title(self) -> str:
         """The objective's name, in words."""
-        words = self.objective.name.replace("_", " ").strip()
+        words = self.objective.name.replace("_", " ").strip()[:36]
         return words[:1].upper() + words[1:]
 
     @cached_property
@@ -58,7 +58,7 @@ class Scene:
 
     @cached_property
     def points(self) -> Array:
-        """Where the nodes stand, the same in every picture. A connected base is the familiar shape."""
+        """Where the nodes stand, in every picture. A connected base gives the familiar shape."""
         if len(self.base.weights) and not self.base.components().any():
             return positions(self.base)
         if self.outline:
