@@ -34,8 +34,8 @@ def ui(
     database, port = store.sqlite_file(uri), _port(port)
     if database and not database.exists():
         raise InputError(
-            f"there is no MLflow store at {database}. Go to the folder where you ran `gradnet run`, "
-            "or set MLFLOW_TRACKING_URI."
+            f"there is no MLflow store at {database}. Go to the folder where you ran "
+            "`gradnet run`, or set MLFLOW_TRACKING_URI."
         )
     print(f"Starting MLflow on {store.without_secrets(uri)}. Ctrl-C ends it.", file=sys.stderr)
     experiment, folder = _experiment(uri), database.parent if database else Path(".gradnet")

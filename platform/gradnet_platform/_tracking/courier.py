@@ -12,6 +12,7 @@ import signal
 import sys
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from filelock import FileLock
 
 from gradnet_platform._atomic import write_json
 from gradnet_platform._tracking import store
+from gradnet_platform._tracking.links import saved_view
 from gradnet_platform._tracking.receipt import FOLDER, JOURNAL, Receipt
 
 _IDLE_SECONDS, _RETRY_SECONDS = 1.0, 3.0
@@ -72,6 +74,7 @@ class Courier:
                 "upload": self._upload,
                 "stamp": self._stamp,
                 "status": self._status,
+                "view": self._view,
             }[record["kind"]](run_id, record)
         except MlflowException as error:
             # A record that will never be taken, as for a deleted run, must not block the rest.
@@ -127,6 +130,12 @@ class Courier:
     def _stamp(self, run_id: str, record: Mapping[str, Any]) -> None:
         if (file := self._out / record["file"]).is_file():
             write_json(file, {**json.loads(file.read_text("utf-8")), "mlflow_run_id": run_id})
+
+    def _view(self, run_id: str, record: Mapping[str, Any]) -> None:
+        with suppress(Exception):  # a user may be allowed to add runs, but not to tag experiments
+            tag = saved_view(run_id, record, _millis(record))
+            self._client.set_experiment_tag(self._receipt.experiment_id, *tag)
+            self._receipt.view = run_id
 
     def _status(self, run_id: str, record: Mapping[str, Any]) -> None:
         from mlflow.entities import RunTag

@@ -122,6 +122,10 @@ class Journal:
         """Have the run's id put into this JSON file as `mlflow_run_id`, once it is known."""
         self._append("stamp", run, file=file.relative_to(self._out).as_posix())
 
+    def view(self, run: str, name: str, params: Sequence[str], maximize: bool) -> None:
+        """Save a table of the run's children in the UI: best first, with these parameters shown."""
+        self._append("view", run, name=name, params=list(params), maximize=maximize)
+
     def end(self, run: str, status: str, tags: Mapping[str, str] | None = None) -> None:
         """Close a run as finished, failed or interrupted."""
         self._append("status", run, status=_STATUS[status], tags=dict(tags or {}))

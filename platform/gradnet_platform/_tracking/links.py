@@ -1,20 +1,44 @@
 """Where to look in the MLflow UI."""
 
+import json
+from collections.abc import Mapping
+from typing import Any
+
 from gradnet_platform._tracking.receipt import Receipt
 
 DEFAULT_PORT = 5000
 
 
-def runs_link(server: str, experiment_id: str, run_id: str | None = None) -> str:
-    """The table of an experiment's runs, or one run. Without `workflowType`, MLflow shows its GenAI pages."""
+def runs_link(
+    server: str, experiment_id: str, run_id: str | None = None, *, view: str | None = None
+) -> str:
+    """The table of an experiment's runs, or one run.
+
+    Without `workflowType`, MLflow shows its GenAI pages.
+    """
     run = f"/{run_id}" if run_id else ""
-    return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs{run}?workflowType=machine_learning"
+    query = "workflowType=machine_learning" + (f"&viewStateShareKey={view}" if view else "")
+    return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs{run}?{query}"
 
 
 def where_to_look(receipt: Receipt) -> str | None:
-    """A line for the end of a run, if it reached MLflow."""
+    """A line for the end of a run or a campaign, if it reached MLflow."""
     if receipt.experiment_id is None:
         return None
     if receipt.uri.startswith(("http://", "https://")):
-        return runs_link(receipt.uri, receipt.experiment_id)
-    return f"run `gradnet ui`, then open {runs_link(f'http://127.0.0.1:{DEFAULT_PORT}', receipt.experiment_id)}"
+        return runs_link(receipt.uri, receipt.experiment_id, view=receipt.view)
+    link = runs_link(f"http://127.0.0.1:{DEFAULT_PORT}", receipt.experiment_id, view=receipt.view)
+    return f"run `gradnet ui`, then open {link}"
+
+
+def saved_view(parent_id: str, record: Mapping[str, Any], millis: int) -> tuple[str, str]:
+    """The experiment's tag that the UI lists under Views: this run's children, best first."""
+    columns = ["metrics.`value`", *(f"params.`{key}`" for key in record["params"]), "tags.`status`"]
+    state = {
+        "searchFilter": f"tags.mlflow.parentRunId = '{parent_id}'",
+        "orderByKey": columns[0],
+        "orderByAsc": not record["maximize"],
+        "selectedColumns": columns,
+    }
+    view = {"name": record["name"], "createdAt": millis, "state": json.dumps(state)}
+    return f"mlflow.sharedViewState.{parent_id}", json.dumps(view)

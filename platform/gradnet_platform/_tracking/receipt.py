@@ -20,6 +20,7 @@ class Receipt:
     experiment_id: str | None = None
     offset: int = 0
     run_ids: dict[str, str] = field(default_factory=dict)
+    view: str | None = None
     error: str | None = None
     format: int = 1
 

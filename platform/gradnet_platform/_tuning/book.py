@@ -1,4 +1,4 @@
-"""The driver's record of a campaign: every report goes to the folder, the journal and the display."""
+"""The driver's record of a campaign: each report goes to the folder, journal and display."""
 
 import math
 import time
@@ -57,6 +57,7 @@ class Book:
             **{f"search.{k}": f"{r.kind} {list(r.values)}" for k, r in campaign.search.items()},
         }
         self._journal.start(PARENT, campaign.keys.name, params, self._tags)
+        self._journal.view(PARENT, campaign.keys.name, list(campaign.search), self.maximize)
         for trial in self.ordered():
             if trial.status in ENDED and not trial.filed:
                 self._start_run(trial, None if trial.best_value is None else self.task(trial))

@@ -9,7 +9,7 @@ from gradnet_platform._problem.task import Task
 from gradnet_platform._runs.events import Outcome, Saved, Steps
 from gradnet_platform._tuning.book import Book
 from gradnet_platform._tuning.messages import Message, Order, Reached, Report, Word
-from gradnet_platform._tuning.stopping import Referee, rung_between, rungs_within
+from gradnet_platform._tuning.stopping import Referee, is_annealed, rung_between, rungs_within
 from gradnet_platform._tuning.trials import Trial
 
 
@@ -53,7 +53,7 @@ class Course:
         elif isinstance(report, Saved):
             self._book.keep_checkpoint(self.trial, report.data)
         elif isinstance(report, Reached):
-            self._judge(report.rung, report.score)
+            self._judge(report.rung, report.score, report if is_annealed(self._first) else None)
             self._send(Word.GO)
         else:
             self._run_ended(report)
@@ -79,8 +79,9 @@ class Course:
         self.trial.scores[str(rung)] = score
         return self._referee.stops(self.trial.number, rung, score)
 
-    def _judge(self, rung: int, score: float) -> None:
-        if self._score(rung, score):
+    def _judge(self, rung: int, score: float, annealed: Reached | None = None) -> None:
+        assert self._referee
+        if self._score(rung, score) and not (annealed and self._referee.may_catch_up(annealed)):
             self.halt(f"It was in the worse half after {rung}% of its work.")
 
     def _run_ended(self, outcome: Outcome) -> None:

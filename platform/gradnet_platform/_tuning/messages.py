@@ -30,10 +30,14 @@ class Word(Enum):
 
 @dataclass(frozen=True)
 class Reached:
-    """A run waits at this rung, with this best value so far."""
+    """A run waits at this rung, with this best value so far.
+
+    `before` is its best value a fifth of the run earlier, unless it has resumed since.
+    """
 
     rung: int
     score: float
+    before: float | None
 
 
 Message = Order | Word

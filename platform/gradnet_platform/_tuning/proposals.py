@@ -56,7 +56,7 @@ class Proposals:
             learn = self._campaign.method == "optuna" and attempt == 0
             drawn = self._draw(seed, trials if learn else ())
             yield {
-                key: values[drawn[key]] if values.listed else drawn[key]
+                key: values[drawn[key]] if values.listed else values.tidy(drawn[key])
                 for key, values in self._search.items()
             }
 

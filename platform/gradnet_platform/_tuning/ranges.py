@@ -49,6 +49,13 @@ class Range:
             return value in self.values
         return is_number(value) and self.values[0] <= value <= self.values[1]
 
+    def tidy(self, value: float) -> float:
+        """A drawn number cut to four digits, for people to read, unless the interval is narrow."""
+        low, high = self.values
+        short = float(f"{value:.4g}")
+        wide = high - low > 0.1 * max(abs(low), abs(high))
+        return short if wide and not self.whole and self.holds(short) else value
+
     def probes(self) -> tuple[Any, ...]:
         """Values that stand for all: if a key takes these, it takes the rest."""
         if self.size < math.inf:

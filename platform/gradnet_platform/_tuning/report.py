@@ -54,7 +54,7 @@ def write_best(out: Path, campaign: Campaign, trial: Trial, task: Task) -> None:
     values["train"]["seed"] = trial.best_seed
     # The number of shards changes the rounding, which noise can grow into another network.
     values["resources"].update(workers=None, shards=trial.shards)
-    note = f"# Trial {trial.number} of a campaign. `gradnet run` on this file gives {trial.best_value!r}"
+    note = f"# Trial {trial.number} of a campaign. `gradnet run` on this gives {trial.best_value!r}"
     if campaign.keys.seeds > 1:
         mean = trial.value(task.objective.maximize)
         note += f",\n# the best of its {campaign.keys.seeds} seeds, whose mean is {mean!r}"

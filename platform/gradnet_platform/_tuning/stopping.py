@@ -1,12 +1,14 @@
-"""Early stopping by Tune's ASHA, on the true objective and on each trial's own share of its work."""
+"""Early stopping by Tune's ASHA, on the true objective and at shares of each trial's own work."""
 
-from collections import Counter
+import statistics
+from collections import defaultdict
 from types import SimpleNamespace
 from typing import Any
 
 from ray.tune.schedulers import ASHAScheduler, TrialScheduler
 
 from gradnet_platform._problem.task import Task
+from gradnet_platform._tuning.messages import Reached
 
 RUNGS = (20, 40, 80)
 """The per cent of its work after which a trial is set beside the others."""
@@ -19,7 +21,8 @@ class Referee:
     """Stops a trial whose score at a rung is in the worse half of the scores there so far."""
 
     def __init__(self, maximize: bool) -> None:
-        self._seen: Counter[int] = Counter()
+        self._sign = 1 if maximize else -1
+        self._scores: dict[int, list[float]] = defaultdict(list)
         self._asha: Any = ASHAScheduler(
             time_attr="rung",
             metric="score",
@@ -35,8 +38,15 @@ class Referee:
         trial = SimpleNamespace(trial_id=number)
         self._asha.on_trial_add(None, trial)
         verdict = self._asha.on_trial_result(None, trial, {"rung": rung, "score": score})
-        self._seen[rung] += 1
-        return verdict == TrialScheduler.STOP and number > 0 and self._seen[rung] > _QUORUM
+        self._scores[rung].append(score)
+        return verdict == TrialScheduler.STOP and number > 0 and len(self._scores[rung]) > _QUORUM
+
+    def may_catch_up(self, reached: Reached) -> bool:
+        """Whether a run would pass the median by its end, at twice its recent pace."""
+        if reached.before is None:
+            return True
+        hope = reached.score + 2 * (reached.score - reached.before) * (100 - reached.rung) / 20
+        return self._sign * (hope - statistics.median(self._scores[reached.rung])) > 0
 
 
 def rungs_within(task: Task) -> list[int]:
@@ -44,11 +54,18 @@ def rungs_within(task: Task) -> list[int]:
     train, noise = task.train, task.smoothing
     if task.space.rules.max_edges or train.prune_below or train.prune_to or train.sparsity:
         return []  # the networks on the way are not of the kind that it ends with
-    if noise.radius and noise.anneal != "constant":
-        return [r for r in RUNGS[-1:] if noise.radius_at(r, 100) <= _COOLED * noise.radius]
-    timetabled = task.objective.stages > 1 and (noise.radius or not train.line_search)
+    if noise.anneal != "constant" and noise.radius_at(RUNGS[-1], 100) > _COOLED * noise.radius:
+        return []
+    return list(RUNGS[-1:] if is_annealed(task) else RUNGS)
+
+
+def is_annealed(task: Task) -> bool:
+    """Whether a run's noise, step length or loss keeps a timetable, so that it gains late."""
+    train, noise = task.train, task.smoothing
+    cooling = noise.radius > 0 and noise.anneal != "constant"
     decaying = train.schedule != "constant" and not train.line_search
-    return list(RUNGS[-1:] if timetabled or decaying else RUNGS)
+    staged = task.objective.stages > 1 and (noise.radius > 0 or not train.line_search)
+    return cooling or decaying or staged
 
 
 def rung_between(done: int, runs: int) -> int | None:

@@ -4,6 +4,7 @@ Tasks arrive through `tell`, and curves, checkpoints and networks leave in Tune'
 needs no disk and no MLflow, and a trial that is halted still hands over its best network.
 """
 
+import math
 import queue
 import threading
 from collections.abc import Callable
@@ -32,6 +33,7 @@ class Gate:
         self._rungs, self._seconds, self._emit = list(rungs), seconds, emit
         self._words: queue.SimpleQueue[Word] = queue.SimpleQueue()
         self._halted = False
+        self._bests: dict[int, float] = {}  # at the end of each fifth of the run
 
     def tell(self, word: Word) -> None:
         self._halted |= word is not Word.GO
@@ -40,8 +42,10 @@ class Gate:
     def __call__(self, progress: "Progress") -> bool:
         by_time = progress.seconds / self._seconds if self._seconds else 0
         done = 100 * max(progress.step / max(progress.steps, 1), by_time)
+        self._bests[20 * math.ceil(done / 20)] = progress.best_value
         while self._rungs and self._rungs[0] <= done < 100 and not self._halted:
-            self._emit(Reached(self._rungs.pop(0), progress.best_value))
+            rung = self._rungs.pop(0)
+            self._emit(Reached(rung, progress.best_value, self._bests.get(rung - 20)))
             self._words.get()
         return self._halted
 

@@ -37,24 +37,27 @@ def run_trials(director: Director, plan: Plan, stopping: Callable[[], bool]) -> 
     # One reservation for a whole team, so that two trials cannot each hold half of what both need.
     room = tune.PlacementGroupFactory([{"CPU": plan.cpus, "GPU": plan.gpus}] * plan.shards)
     settings = {**_SETTINGS, "TUNE_MAX_PENDING_TRIALS_PG": str(plan.teams)}
-    with tempfile.TemporaryDirectory(prefix="gradnet-tune-") as scratch:
-        with environment(settings), _quiet():
-            tune.Tuner(
-                tune.with_resources(TrialActor, room),
-                tune_config=tune.TuneConfig(
-                    search_alg=_Search(link, team),
-                    num_samples=-1,
-                    reuse_actors=True,
-                    trial_dirname_creator=lambda trial: trial.trial_id,
-                ),
-                run_config=tune.RunConfig(
-                    storage_path=scratch,
-                    callbacks=[_Listener(link)],
-                    stop=_Stopper(link),
-                    checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
-                    verbose=0,
-                ),
-            ).fit()
+    with (
+        tempfile.TemporaryDirectory(prefix="gradnet-tune-") as scratch,
+        environment(settings),
+        _quiet(),
+    ):
+        tune.Tuner(
+            tune.with_resources(TrialActor, room),
+            tune_config=tune.TuneConfig(
+                search_alg=_Search(link, team),
+                num_samples=-1,
+                reuse_actors=True,
+                trial_dirname_creator=lambda trial: trial.trial_id,
+            ),
+            run_config=tune.RunConfig(
+                storage_path=scratch,
+                callbacks=[_Listener(link)],
+                stop=_Stopper(link),
+                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+                verbose=0,
+            ),
+        ).fit()
     if link.fault:
         raise link.fault
 
