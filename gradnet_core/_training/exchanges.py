@@ -12,7 +12,7 @@ from gradnet_core._graph import Array
 from gradnet_core._training.descent import Descent
 
 _REMNANT = 0.01  # of an undone change stays, so that a bridge's gradient points to its stand-ins
-_WORK = 4_000_000  # edges × evaluations, from which the number of evaluations follows
+_WORK = 1_200_000  # edges × evaluations, from which the number of evaluations follows
 _GAIN = 1e-9
 _KICKS = 12
 _NEARLY_FULL = 0.9

@@ -6,6 +6,7 @@ Every stage is a pass of the one training loop, over the candidates that are sti
 import math
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,12 +21,14 @@ from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._training.descent import CUT_SHORT, Descent, Found, make_batch
 from gradnet_core._training.exchanges import Exchanges
+from gradnet_core._training.gap import tightest
 from gradnet_core._training.loop import Observer, Progress, tell
 from gradnet_core._training.starts import cold_start
 
 _EXCHANGE_ROUNDS = 3
 _NEGLIGIBLE = 1e-3  # of the largest change: a stage drops all such at once
-_LOOSE_GAP = 2e-3  # a stage that only ranks edges need not be solved more closely
+_BRIEF = 40  # steps of L-BFGS, for a stage that begins next to its optimum
+_LOOSE_GAP = 1e-2  # a stage that only ranks edges need not be solved more closely
 
 
 @dataclass
@@ -70,7 +73,7 @@ class Rounding:
             raise DivergenceError(
                 f"No network with {self._most} changes has a value. Raise network.max_edges."
             )
-        bound = self._descent.objective.bound(self._network(stage.relaxed))
+        bound = self._bound(self._network(stage.relaxed))
         return Found(
             stage.best,
             stage.best_value,
@@ -80,6 +83,14 @@ class Rounding:
             found.message,
             stage.steps - 1,
         )
+
+    def _bound(self, relaxed: Network) -> float | None:
+        """The whole space's bound is tightest near the relaxed optimum. Any stage may give it."""
+        objective, bounds = self._descent.objective, []
+        with suppress(DivergenceError):
+            for stage in range(objective.stages):
+                bounds += [objective.evaluate(relaxed, stage).bound, objective.bound(relaxed)]
+        return tightest(bounds, objective.maximize)
 
     def _first_stage(self, start: Array | None) -> _Stage:
         self._start_whole()
@@ -104,7 +115,8 @@ class Rounding:
         if not final:
             changes["gap"] = max(train.gap, _LOOSE_GAP)
         if not final and stage.relaxed is not None:
-            changes.update(steps=train.steps // 4, finish=False)
+            brief = min(train.steps, _BRIEF) if train.line_search else train.steps // 4
+            changes.update(steps=brief, finish=False)
         if train.max_seconds:
             changes["max_seconds"] = max(self._deadline - time.perf_counter(), 1e-9)
         start = (

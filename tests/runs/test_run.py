@@ -15,6 +15,7 @@ import scipy.sparse as sp
 import torch
 
 import gradnet_platform
+from gradnet_core import InputError
 from gradnet_platform._processes import free_port
 from gradnet_platform._tracking.server import mlflow_server
 from gradnet_platform._tracking.store import open_client
@@ -150,7 +151,12 @@ def test_a_run_that_is_interrupted_and_then_killed_resumes_to_the_same_answer(
     hold.touch()
     with started(*command, cwd=work, env=store) as run:
         until(lambda: has_reached(checkpoints / "restart-0.pt", 2))
-        assert "another run is writing" in gradnet(*command, cwd=work, env=store, code=2).stderr
+        run.send_signal(signal.SIGSTOP)
+        with pytest.raises(InputError, match="another run is writing"):
+            gradnet_platform.run(
+                work / "p.yaml", work / "out", {"resources.workers": 1}, overwrite=True
+            )
+        run.send_signal(signal.SIGCONT)
         os.killpg(run.pid, signal.SIGINT)
         assert run.wait(120) == 1
     early = result_of(work / "out")
