@@ -38,13 +38,16 @@ READ = {
     ),
     "nodes like a header": (",source,sink\nsource,0,0\nsink,5,0", {"source>sink": 5}),
     "r's column names": ('"","V1","V2"\n"1",0,4\n"2",4,0', {"1-2": 4}),
-    "market": (MARKET + "coordinate real symmetric\n% c\n3 3 2\n2 1 2\n3 2 3", BARE),
+    "market": (
+        MARKET + "coordinate real symmetric\n% c\n3 3 2\n2 1 2\n3 2 3",
+        {"1-2": 2, "2-3": 3},
+    ),
     "market, both triangles": (
         MARKET + "coordinate real symmetric\n2 2 2\n2 1 2\n1 2 2",
-        {"0-1": 2},
+        {"1-2": 2},
     ),
-    "market, one way": (MARKET + "coordinate pattern general\n3 3 1\n2 1", {"0>1": 1}),
-    "market, skew": (MARKET + "array real skew-symmetric\n2 2\n5", {"0>1": 5, "1>0": -5}),
+    "market, one way": (MARKET + "coordinate pattern general\n3 3 1\n2 1", {"1>2": 1}),
+    "market, skew": (MARKET + "array real skew-symmetric\n2 2\n5", {"1>2": 5, "2>1": -5}),
 }
 
 
@@ -101,7 +104,10 @@ WRITERS = {
 def test_what_numpy_and_scipy_write_comes_back(tmp_path, name, matrix):
     WRITERS[name](tmp_path / name, matrix)
     graph = read_graph(tmp_path / name)
-    assert (graph.nodes, graph.directed) == (range(3), matrix is SKEWED)
+    assert (graph.nodes, graph.directed) == (
+        range(1, 4) if "mtx" in name else range(3),
+        matrix is SKEWED,
+    )
     assert np.array_equal(graph.to_scipy().toarray(), matrix)
     flipped = read_graph(tmp_path / name, rows="sources")
     assert np.array_equal(flipped.to_scipy().toarray(), matrix.T)

@@ -86,6 +86,21 @@ def test_a_bare_matrix_is_joined_to_numbered_rows_by_number(problem):
     assert per_edge(space, space.cost) == {"1-2": 3, "2-3": 4, "3-4": 3, "1-4": 4}
 
 
+@pytest.mark.parametrize("first", [0, 1])
+def test_the_largest_component_of_a_matrix_keeps_its_rows_numbers(problem, first):
+    rows = "".join(f"{first + i},{i * i},0\n" for i in (2, 0, 3, 1))
+    (problem.parent / "sites.csv").write_text(f"id,x,y\n{rows}")
+    (problem.parent / "m.mtx").write_text(
+        "%%MatrixMarket matrix coordinate pattern symmetric\n4 4 2\n3 2\n4 3\n"
+    )
+    source = "network.candidates={file: m.mtx, largest_component: true}"
+    space = task_of(problem, source, "network.cost=distance").space
+    assert per_edge(space, space.cost) == {
+        f"{first + 1}-{first + 2}": 3,
+        f"{first + 2}-{first + 3}": 5,
+    }
+
+
 def test_the_largest_component_drops_the_other_rows_of_the_table(problem):
     space = task_of(
         problem, "network.candidates=apart.csv", "network.candidates.largest_component=true"

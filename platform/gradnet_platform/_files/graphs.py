@@ -39,7 +39,7 @@ _SHEETS = ("edges", "edge", "edgelist", "links", "lines", "branches", "adjacency
 def read_graph(path: str | Path, **options: Any) -> Graph:
     """The graph in a file: an edge list, a matrix, GML, GraphML, GEXF, Pajek or a MATPOWER case.
 
-    Nodes are named by text, except that the rows of a matrix without labels are `range(n)`.
+    Nodes are named by text, except that the rows of a matrix without labels are a `range`.
     Repeated records are summed and self-loops left out. The options, such as `weight="km"` or
     `largest_component=True`, are those of a graph in a problem file. Bad input raises `InputError`.
     """

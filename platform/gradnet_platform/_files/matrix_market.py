@@ -5,6 +5,7 @@ entries go through the table reader, which also knows their lines.
 """
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,7 +46,7 @@ def read_matrix_market(source: Source[GraphOptions]) -> Records:
         off = rows != columns
         places = np.r_[rows, columns[off]], np.r_[columns, rows[off]]
         matrix = sp.coo_array((np.r_[values, mirror * values[off]], places), shape=(n, n))
-    return matrix_records(matrix, source)
+    return replace(matrix_records(matrix, source), nodes=range(1, n + 1))  # as the file counts
 
 
 def _sizes(table: Table, dense: bool, mirror: int) -> tuple[int, int]:

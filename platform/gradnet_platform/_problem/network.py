@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 from gradnet_core import DesignSpace, Graph, InputError
 from gradnet_core._design import alignment, geometry
 from gradnet_core._design.space import Rules
-from gradnet_platform._files.graphs import read_graph_with_notes
+from gradnet_platform._files.graphs import apply_options, read_graph_with_notes
 from gradnet_platform._files.nodes import read_nodes_with_notes
+from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._problem.generators import generate
 from gradnet_platform._problem.model import ProblemKeys
 from gradnet_platform._problem.sources import Generator, GraphFile, Neighbours, TableFile
@@ -55,21 +56,25 @@ def build_space(
 ) -> DesignSpace:
     """The design space. `names` are the nodes to use if the network's keys give none."""
     network = keys.network
-    sources = {"base": network.base, "candidates": network.candidates}
+    stated = {"base": network.base, "candidates": network.candidates}
+    sources = {key: s for key, s in stated.items() if isinstance(s, GraphFile | Generator)}
+    # Whole at first, since the rows of a matrix can be given their names only while all are there.
     graphs = {
-        key: load_graph(source, f"network.{key}", network.directed, notes)
+        key: load_graph(
+            source.model_copy(update={"largest_component": False}),
+            f"network.{key}",
+            network.directed,
+            notes,
+        )
         for key, source in sources.items()
-        if isinstance(source, GraphFile | Generator)
     }
-    table = _node_table(
-        network.nodes
-        if network.nodes is not None or graphs
-        else names and [str(name) for name in names],
-        notes,
-    )
+    listed = None if graphs or not names else [str(name) for name in names]
+    table = _node_table(network.nodes or listed, notes)
     graphs = {key: _named(graph, table, graphs, notes) for key, graph in graphs.items()}
-    if table and any(getattr(source, "largest_component", False) for source in sources.values()):
-        table = _only(table, {node for graph in graphs.values() for node in graph.nodes})
+    if cut := [key for key, source in sources.items() if source.largest_component]:
+        for key in cut:
+            graphs[key] = apply_options(graphs[key], GraphOptions(largest_component=True), notes)
+        table = table and _only(table, {node for graph in graphs.values() for node in graph.nodes})
     candidates = graphs.get("candidates", network.candidates)
     if isinstance(candidates, Neighbours):
         candidates = _neighbours(
@@ -106,7 +111,7 @@ def _named(graph: Graph, table: Graph | None, graphs: dict[str, Graph], notes: l
         for other in (table, *graphs.values())
         if other and not isinstance(other.nodes, range)
     ]
-    for first in (0, 1):
+    for first in (graph.nodes.start, 1 - graph.nodes.start):
         numbers = [str(first + i) for i in range(count)]
         if not others or set(others[0]) <= set(numbers):
             return replace(graph, nodes=numbers)
