@@ -172,7 +172,7 @@ class _Compiled(torch.autograd.Function):
         tape = np.empty((3, len(plan.stages), len(state)))
         model = (system.network.directed, system.free, float(system.oscillate))
         advance(plan.stages, plan.starts, *system.arrays, *model, system.drive, states, tape)
-        ctx.work = system, plan, model, tape
+        ctx.work = system, plan, tape
         return torch.from_numpy(states)
 
     @staticmethod
@@ -180,8 +180,9 @@ class _Compiled(torch.autograd.Function):
     def backward(ctx: Any, slopes: Tensor) -> tuple[None, None, Tensor, Tensor]:
         from gradnet_core._dynamics.kernels import retrace
 
-        system, plan, model, tape = ctx.work
+        system, plan, tape = ctx.work
         (matrix, edges, weights), directed = system.arrays, system.network.directed
+        model = (directed, system.free, float(system.oscillate))
         transposed = matrix.T.copy() if directed else matrix
         by_state, by_rate = slopes.numpy().copy(), np.empty(tape.shape[1:])
         by_weight = np.zeros(len(weights))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, overload
 
 import torch
@@ -95,7 +96,7 @@ class _Flow:
     def solve(self, state: Tensor, times: Tensor) -> Tensor:
         if len(times) == 1:
             return state[None]
-        options = {"grid_constructor": self._grid} if self.settings.step else {}
+        options = {"grid_constructor": partial(_grid, step)} if (step := self.settings.step) else {}
         if self.settings.adjoint:
             states = self._call(odeint_adjoint, state, times, options, adjoint_params=self.sources)
         else:
@@ -158,13 +159,14 @@ class _Flow:
             field, state, times, method=settings.method, options=options, **tolerances, **more
         )
 
-    def _grid(self, field: Any, state: Tensor, times: Tensor) -> Tensor:
-        """Steps that land on each time: torchdiffeq would draw straight lines between its own."""
-        gaps = times.diff()
-        counts = (gaps.detach().abs() / self.settings.step - _ROUNDING).ceil().clamp(min=1).long()
-        gap = torch.repeat_interleave(counts)
-        within = torch.arange(len(gap), device=gap.device) - (counts.cumsum(0) - counts)[gap]
-        return torch.cat([times[gap] + gaps[gap] * within / counts[gap], times[-1:]])
+
+def _grid(step: float, field: Any, state: Tensor, times: Tensor) -> Tensor:
+    """Steps that land on each time: torchdiffeq would draw straight lines between its own."""
+    gaps = times.diff()
+    counts = (gaps.detach().abs() / step - _ROUNDING).ceil().clamp(min=1).long()
+    gap = torch.repeat_interleave(counts)
+    within = torch.arange(len(gap), device=gap.device) - (counts.cumsum(0) - counts)[gap]
+    return torch.cat([times[gap] + gaps[gap] * within / counts[gap], times[-1:]])
 
 
 @dataclass

@@ -110,7 +110,7 @@ class Recording:
         groups = np.ceil(np.log2(needed) / 2)
         width = network.num_nodes + min(len(network.weights), 4 * network.num_nodes)
         whole = needed.sum() * width <= _HELD_NUMBERS
-        order, parts = [], []
+        order, parts = list[Array](), list[Tensor]()
         for group in np.unique(groups):
             rows = np.flatnonzero(groups == group)
             steps = int(needed[rows].max())
