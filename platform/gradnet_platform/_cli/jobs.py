@@ -1,6 +1,7 @@
 """`gradnet jobs`."""
 
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +15,6 @@ from gradnet_platform._cli.submit import (
     Wait,
     exit_code,
     fetched,
-    saved_at,
     see_through,
     show_log,
     standing,
@@ -67,13 +67,13 @@ def logs(
     ] = False,
 ) -> None:
     """Print a job's log."""
-    from gradnet_platform._jobs import submission
+    from gradnet_platform._jobs.submission import Follower
 
     cluster, attempt = _find(job, address)
     if not follow:
         print(cluster.log(attempt.id), end="")
         return
-    attempt = submission.follow(cluster, attempt.id, lambda text: print(text, end="", flush=True))
+    attempt = Follower(cluster, attempt.id, partial(print, end="", flush=True)).await_end()
     show_log(f"{attempt.job}: {standing(attempt)}\n")
     raise typer.Exit(exit_code(attempt))
 
@@ -81,12 +81,12 @@ def logs(
 @jobs.command()
 def stop(job: Job, address: Dashboard = None) -> None:
     """Stop a job at its next step, and wait until it has saved itself."""
-    from gradnet_platform._jobs import submission
+    from gradnet_platform._jobs.submission import Follower
 
     cluster, attempt = _find(job, address)
     if not attempt.ended:
         cluster.stop(attempt.id)
-        attempt = submission.follow(cluster, attempt.id, lambda _: None)
+        attempt = Follower(cluster, attempt.id, lambda _: None).await_end()
     print(f"{attempt.job}: {standing(attempt)}")
 
 
@@ -127,16 +127,11 @@ def fetch(
     from gradnet_platform._atomic import to_json
     from gradnet_platform._cli.terminal import default_folder
     from gradnet_platform._jobs import results
-    from gradnet_platform._jobs.api import dashboard_address
     from gradnet_platform._jobs.order import job_id
     from gradnet_platform._jobs.vault import Vault, own_vault
 
-    job, vault = job_id(job), own_vault()
-    if vault is None:
-        found = dashboard_address(address) and saved_at(*_find(job, address))
-        if not found:
-            raise InputError(f"set MLFLOW_TRACKING_URI to the server that holds {job}'s results.")
-        vault = Vault(found.uri)
+    job = job_id(job)
+    vault = own_vault() or Vault(_server_in_log(job, address))
     out = out or default_folder(job)
     results.fetch(vault, job, out, overwrite)
     summary, text = fetched(out)
@@ -154,6 +149,17 @@ def _find(job: str, address: str | None) -> tuple["Cluster", "Attempt"]:
             "forgotten can still be fetched or resumed."
         )
     return cluster, attempt
+
+
+def _server_in_log(job: str, address: str | None) -> str:
+    from gradnet_platform._jobs.api import dashboard_address
+    from gradnet_platform._jobs.order import Whereabouts
+
+    if dashboard_address(address):
+        cluster, attempt = _find(job, address)
+        if found := Whereabouts.from_log(cluster.log(attempt.id)):
+            return found.uri
+    raise InputError(f"set MLFLOW_TRACKING_URI to the server that holds the results of {job}.")
 
 
 def _remembered() -> dict[str, tuple[str, float]]:

@@ -2,6 +2,8 @@
 
 import json
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -57,49 +59,55 @@ def see_through(
 ) -> None:
     """Report on a job that was just sent, until it is under way or, if asked, to its end."""
     from gradnet_platform._atomic import to_json
-    from gradnet_platform._jobs.results import fetch
-    from gradnet_platform._jobs.submission import await_start, follow
-    from gradnet_platform._jobs.vault import Vault, own_vault
+    from gradnet_platform._jobs.submission import Follower
     from gradnet_platform._tracking.links import runs_link
 
-    report: dict[str, Any] = {"job_id": order.job, "ray": cluster.link(order.attempt)}
-    say = (lambda text: None) if as_json else (lambda text: print(text, flush=True))
-    say(f"job     {order.job}\nRay     {report['ray']}")
+    def say(text: str) -> None:
+        print(text, file=sys.stderr if as_json else sys.stdout, flush=True)
+
+    say(f"job     {order.job}\nRay     {cluster.link(order.attempt)}")
     if not cluster.guarded:
-        _note("Warning: this cluster asks for no token. Whoever reaches it can run code on it.")
-    try:
-        if found := await_start(cluster, order.attempt):
-            link = runs_link(order.uri or found.uri, found.experiment_id, found.run_id)
-            report.update(mlflow=link, mlflow_run_id=found.run_id)
-            say(f"MLflow  {link}")
-        attempt = cluster.look(order.attempt)
-        if wait or out or (attempt.ended and attempt.status != "finished"):
-            attempt = follow(cluster, order.attempt, show_log)
-            found = found or saved_at(cluster, attempt)
-    except KeyboardInterrupt:
-        _note(f"\nThe job goes on. To end it: gradnet jobs stop {order.job}")
-        raise typer.Exit(1) from None
+        show_log("Warning: this cluster asks for no token. Whoever reaches it can run code.\n")
+    with _detachable(order.job):
+        follower = Follower(cluster, order.attempt, show_log)
+        follower.await_start()
+        if found := follower.whereabouts:
+            say(f"MLflow  {runs_link(order.uri or found.uri, found.experiment_id, found.run_id)}")
+        if wait or out:
+            follower.await_end()
+    attempt, found, result = follower.attempt, follower.whereabouts, None
+    if attempt.status == "failed" and "ModuleNotFoundError" in follower.log:
+        show_log("Install gradnet-platform, and what the loss imports, on every node.\n")
     if not (out and attempt.status == "finished"):
         say(f"status  {standing(attempt, saved=bool(found) or order.resumes)}")
-    report["status"] = attempt.status
     if out and found:
-        try:
-            fetch(own_vault() or Vault(found.uri), order.job, out, overwrite)
-        except GradNetError as error:
-            again = f"Then: gradnet jobs fetch {order.job} --out DIR"
-            raise GradNetError(f"the results were not fetched. {error} {again}") from None
-        report["result"], text = fetched(out)
+        _bring_home(order.job, found.uri, out, overwrite)
+        result, text = fetched(out)
         say(text)
     if as_json:
-        print(to_json(report))
+        report = {"job_id": order.job, "status": attempt.status}
+        print(to_json({**report, "mlflow_run_id": found and found.run_id, "result": result}))
     raise typer.Exit(exit_code(attempt))
 
 
-def saved_at(cluster: "Cluster", attempt: "Attempt") -> Any:
-    """Where the attempt's log says that it is saved, if it does."""
-    from gradnet_platform._jobs.order import Whereabouts
+@contextmanager
+def _detachable(job: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        show_log(f"\nThe job goes on. To end it: gradnet jobs stop {job}\n")
+        raise typer.Exit(1) from None
 
-    return Whereabouts.from_log(cluster.log(attempt.id))
+
+def _bring_home(job: str, uri: str, out: Path, overwrite: bool) -> None:
+    from gradnet_platform._jobs.results import fetch
+    from gradnet_platform._jobs.vault import Vault, own_vault
+
+    try:
+        fetch(own_vault() or Vault(uri), job, out, overwrite)
+    except GradNetError as error:
+        again = f"Then: gradnet jobs fetch {job} --out DIR"
+        raise GradNetError(f"the results were not fetched. {error} {again}") from None
 
 
 def standing(attempt: "Attempt", saved: bool = True) -> str:
@@ -135,7 +143,3 @@ def fetched(out: Path) -> tuple[dict[str, Any] | None, str]:
 
 def show_log(text: str) -> None:
     print(text, end="", file=sys.stderr, flush=True)
-
-
-def _note(text: str) -> None:
-    show_log(f"{text}\n")

@@ -31,7 +31,7 @@ def ui(
     if uri.startswith(("http://", "https://")):
         _show(runs_link(store.without_secrets(uri), _experiment(uri)), browser)
         return
-    database, port = store.sqlite_file(uri), _port(port)
+    database, port = store.sqlite_file(uri), choose_port(port, DEFAULT_PORT, "--port")
     if database and not database.exists():
         raise InputError(
             f"there is no MLflow store at {database}. Go to the folder where you ran "
@@ -44,13 +44,16 @@ def ui(
         _wait(port, folder, stopping)
 
 
-def _port(asked: int | None) -> int:
+def choose_port(asked: int | None, usual: int, option: str) -> int:
+    """The port asked for, or else the usual one, or else any."""
     from gradnet_platform._processes import free_port, port_is_free
 
-    if port_is_free(asked or DEFAULT_PORT):
-        return asked or DEFAULT_PORT
+    if port_is_free(asked or usual):
+        return asked or usual
     if asked:
-        raise InputError(f"--port {asked} is taken or not allowed. Give another, or leave it out.")
+        raise InputError(
+            f"{option} {asked} is taken or not allowed. Give another, or leave it out."
+        )
     return free_port()
 
 

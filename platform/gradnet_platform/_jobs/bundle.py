@@ -1,4 +1,4 @@
-"""What a job is sent: this package's code, and a problem or campaign with the files that it names."""
+"""What a job is sent: this package's code, and a problem or campaign with the files it names."""
 
 import io
 import os
@@ -18,7 +18,7 @@ from gradnet_platform._problem.problem import Problem, load_problem
 from gradnet_platform._tuning.campaign import Campaign, is_campaign, load_campaign
 
 INPUTS = "job-inputs"
-STATEMENT = "job.yaml"
+STATEMENT = "gradnet-job.yaml"
 MAX_BYTES = 100 << 20  # the most that Ray's dashboard takes in one request
 _MIB = 1 << 20
 

@@ -77,7 +77,7 @@ class Keeper:
     def unpack(self) -> None:
         """Lay out the inputs, and the last saved state if there is one."""
         if not self._order.resumes:
-            shutil.copytree(Path.cwd(), self.inputs)
+            shutil.copytree(_shipped(), self.inputs)
             return
         self._run_id = run_id = self._vault.run(self._order.job).info.run_id
         self._vault.tag(run_id, ATTEMPT_KEY, self._order.attempt)
@@ -126,7 +126,7 @@ class Keeper:
             raise Superseded(f"this job has been resumed as {tags[ATTEMPT_KEY]}, so it ends here.")
         vault.save_state(run_id, self.out)
         if JOB_KEY not in tags:
-            vault.save_inputs(run_id, Path.cwd())
+            vault.save_inputs(run_id, _shipped())
             vault.tag(run_id, JOB_KEY, order.job)  # last, so that a job that is found is whole
         if not self._announced:
             print(Whereabouts(vault.shown, self._experiment_id, run_id))
@@ -135,6 +135,11 @@ class Keeper:
     def _journalled(self) -> int:
         journal = self.out / JOURNAL
         return journal.stat().st_size if journal.exists() else 0
+
+
+def _shipped() -> Path:
+    """Where Ray has unpacked the inputs."""
+    return next(folder for folder in map(Path, sys.path) if (folder / STATEMENT).is_file())
 
 
 def _pause(seconds_to_save: float) -> float:

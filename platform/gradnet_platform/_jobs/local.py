@@ -1,23 +1,21 @@
-"""A cluster on this machine's loopback, to rehearse on: a Ray head, a worker and an MLflow server."""
+"""A cluster on loopback, to rehearse on: a Ray head, a worker and an MLflow server."""
 
 import os
 import secrets
 import shlex
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 from gradnet_platform._atomic import write_text
 from gradnet_platform._cluster.connection import private_environment
-from gradnet_platform._processes import LOOPBACK, free_port, service
+from gradnet_platform._jobs import local_nodes
+from gradnet_platform._processes import LOOPBACK, service
 from gradnet_platform._runs.folder import locked
 from gradnet_platform._tracking.server import mlflow_server
-
-_STORE_BYTES = 500 << 20  # each node would otherwise reserve a third of the memory
 
 
 @contextmanager
@@ -34,26 +32,11 @@ def local_cluster(
             "RAY_AUTH_TOKEN_PATH": str(token),
             "MLFLOW_TRACKING_URI": f"http://{LOOPBACK}:{mlflow_port}",
         }
-        (folder / "home").mkdir(exist_ok=True)
-        env = {
-            **private_environment(folder / "home"),
-            "RAY_AUTH_MODE": "token",
-            "RAY_AUTH_TOKEN": token.read_text(),
-            "MLFLOW_TRACKING_URI": variables["MLFLOW_TRACKING_URI"],
-        }
-        # Not in `folder`: the paths of Ray's sockets must be short.
-        scratch = stack.enter_context(
-            tempfile.TemporaryDirectory(prefix="gradnet-", dir="/tmp", ignore_cleanup_errors=True)
-        )
-        tracking, gcs = stack.enter_context(ExitStack()), free_port()
-        head = ["--head", f"--port={gcs}", f"--dashboard-port={port}", "--num-cpus=0"]
-        head += ["--num-gpus=0", f"--temp-dir={scratch}", f"--ray-client-server-port={free_port()}"]
-        worker = [f"--address={LOOPBACK}:{gcs}", *([f"--num-cpus={cpus}"] if cpus else [])]
+        tracking = stack.enter_context(ExitStack())
         with ThreadPoolExecutor(1) as meanwhile:
             server = mlflow_server(f"sqlite:///{folder / 'mlflow.db'}", mlflow_port, folder)
             served = meanwhile.submit(tracking.enter_context, server)
-            stack.enter_context(ray_node(head, env, folder / "head.log"))
-            stack.enter_context(ray_node(worker, env, folder / "worker.log"))
+            stack.enter_context(_ray(folder, port, cpus, variables))
             served.result()
         exports = [f"export {name}={shlex.quote(value)}\n" for name, value in variables.items()]
         write_text(folder / "env", "".join(["unset RAY_AUTH_TOKEN\n", *exports]))
@@ -61,19 +44,21 @@ def local_cluster(
         yield variables
 
 
-def ray_node(
-    options: Sequence[str], env: Mapping[str, str], log: Path, prefix: Sequence[str] = ()
-) -> AbstractContextManager[Any]:
-    """A Ray node on free ports. `prefix` is a command that runs it."""
-    command = [*prefix, sys.executable, "-P", "-m", "ray.scripts.scripts", "start", "--block"]
-    command += ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
-    command += [f"--object-store-memory={_STORE_BYTES}", *options]
-    log.unlink(missing_ok=True)
-
-    def ready() -> bool:
-        return b"Ray runtime started" in log.read_bytes()
-
-    return service("A Ray node", command, {**env, "PYTHONUNBUFFERED": "1"}, log, ready)
+@contextmanager
+def _ray(folder: Path, port: int, cpus: int | None, variables: Mapping[str, str]) -> Iterator[None]:
+    (home := folder / "home").mkdir(exist_ok=True)
+    (log := folder / "ray.log").unlink(missing_ok=True)
+    command = [sys.executable, "-P", "-m", local_nodes.__name__, str(port), str(cpus or 0)]
+    # Not in `folder`: the paths of Ray's sockets must be short.
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as scratch:
+        env = {
+            **private_environment(home),
+            "RAY_TMPDIR": scratch,
+            "RAY_AUTH_TOKEN": Path(variables["RAY_AUTH_TOKEN_PATH"]).read_text(),
+            "MLFLOW_TRACKING_URI": variables["MLFLOW_TRACKING_URI"],
+        }
+        with service("Ray", command, env, log, lambda: local_nodes.READY in log.read_text()):
+            yield
 
 
 def _token_file(folder: Path) -> Path:

@@ -17,7 +17,7 @@ _UNDER_WAY = "Under way, and saved with its MLflow run:"
 
 @dataclass(frozen=True)
 class Order:
-    """`uri` is the submitter's MLflow server. It is known by `created`, its experiment's birth time."""
+    """`uri` is the submitter's MLflow server, known by when its experiment was `created`."""
 
     job: str
     attempt: str
@@ -41,7 +41,7 @@ class Order:
 
 @dataclass(frozen=True)
 class Whereabouts:
-    """A job's parent run, and its server as the cluster knows it. It travels as a line of the log."""
+    """A job's parent run, and its server as the cluster knows it. It travels in the log."""
 
     uri: str
     experiment_id: str

@@ -24,7 +24,7 @@ def check_out(out: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> None:
 
 
 def fetch(vault: Vault, job: str, out: Path, overwrite: bool) -> None:
-    """Make `out` the job's output folder as last saved, with its inputs so that it runs anywhere."""
+    """Make `out` the job's output folder as last saved, with its inputs, to run anywhere."""
     check_out(out, overwrite)
     run_id = vault.run(job).info.run_id
     with folder.locked(out), tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as scratch:

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from gradnet_core import GradNetError, InputError
@@ -36,7 +36,7 @@ def submit(work: Work, address: str | None) -> tuple[Cluster, Order]:
         "experiment": os.environ.get("MLFLOW_EXPERIMENT_NAME")
     }
     order = Order(job, job, **tracking)
-    _start(cluster, order, working_dir=cluster.upload(archive))
+    _start(cluster, order, archive)
     return cluster, order
 
 
@@ -53,7 +53,7 @@ def resume(job: str, address: str | None, assignments: Sequence[str]) -> tuple[C
 
 
 def check_versions(theirs: Mapping[str, str], ours: Mapping[str, str]) -> None:
-    """The job runs this machine's code, so Python and Ray must agree but for their patch numbers."""
+    """The job runs this machine's code, so Python and Ray must agree, patch numbers aside."""
     for key, name in _NAMES.items():
         if theirs[key].split(".")[:2] != ours[key].split(".")[:2]:
             raise GradNetError(
@@ -62,52 +62,52 @@ def check_versions(theirs: Mapping[str, str], ours: Mapping[str, str]) -> None:
             )
 
 
-def await_start(cluster: Cluster, attempt: str) -> Whereabouts | None:
-    """Wait until the job is under way. None if it has ended first, or is still reading its data."""
-    deadline = time.monotonic() + _START_SECONDS
-    for now, log in watch(cluster, attempt):
-        if whereabouts := Whereabouts.from_log(log):
-            return whereabouts
-        if time.monotonic() > deadline:
-            if now.status == "running":
-                break
-            cluster.stop(attempt)
+class Follower:
+    """Watches one attempt, and hands each new piece of its log to `show`."""
+
+    def __init__(self, cluster: Cluster, attempt: str, show: Callable[[str], object]) -> None:
+        self._cluster, self._show = cluster, show
+        self.attempt, self.log = cluster.look(attempt), ""
+
+    @property
+    def whereabouts(self) -> Whereabouts | None:
+        return Whereabouts.from_log(self.log)
+
+    def await_start(self) -> None:
+        """Wait until the job is under way, or has ended, or is just slow to read its data."""
+        deadline = time.monotonic() + _START_SECONDS
+        self._watch(lambda: bool(self.whereabouts) or time.monotonic() > deadline)
+        if self.attempt.status == "pending" and time.monotonic() > deadline:
+            self._cluster.stop(self.attempt.id)
             raise GradNetError(
                 f"the job did not start in {_START_SECONDS} s, and is withdrawn. Ray says: "
-                f"{now.message} See {cluster.link(attempt)}"
+                f"{self.attempt.message} See {self._cluster.link(self.attempt.id)}"
             )
-    return None
 
+    def await_end(self) -> Attempt:
+        self._watch(lambda: False)
+        return self.attempt
 
-def follow(cluster: Cluster, attempt: str, show: Callable[[str], object]) -> Attempt:
-    """Show the log as it grows, and return the attempt once it has ended."""
-    shown = 0
-    for now, log in watch(cluster, attempt):
-        show(log[shown:])
-        shown = max(shown, len(log))
-        if now.status == "failed" and "ModuleNotFoundError" in log:
-            show("Install gradnet-platform, and what the loss imports, on every node.\n")
-    return now
-
-
-def watch(cluster: Cluster, attempt: str) -> Iterator[tuple[Attempt, str]]:
-    """The attempt and its whole log, again and again until it has ended."""
-    heard = time.monotonic()
-    while True:
-        try:
-            now, log = cluster.look(attempt), cluster.log(attempt)
-        except Unreachable as error:
-            if time.monotonic() > heard + _OUTAGE_SECONDS:
-                raise GradNetError(
-                    f"{error} The job may be running still. If it is lost, use `gradnet jobs resume`."
-                ) from None
-            time.sleep(2)
-            continue
+    def _watch(self, enough: Callable[[], bool]) -> None:
         heard = time.monotonic()
-        yield now, log
-        if now.ended:
-            return
-        time.sleep(0.5 + len(log) / 200_000)  # a long log is asked for less often
+        while True:
+            try:
+                self._look()
+                heard = time.monotonic()
+                if self.attempt.ended or enough():
+                    return
+            except Unreachable as error:
+                if time.monotonic() > heard + _OUTAGE_SECONDS:
+                    raise GradNetError(
+                        f"{error} The job may still run. If it is lost, use `gradnet jobs resume`."
+                    ) from None
+            time.sleep(0.5 + len(self.log) / 200_000)  # a long log is asked for less often
+
+    def _look(self) -> None:
+        # In this order, so that the log of an attempt that has ended is whole.
+        now, log = self._cluster.look(self.attempt.id), self._cluster.log(self.attempt.id)
+        self._show(log[len(self.log) :])
+        self.attempt, self.log = now, max(log, self.log, key=len)
 
 
 def _tracking(vault: Vault | None, experiment: Any) -> dict[str, Any]:
@@ -116,8 +116,9 @@ def _tracking(vault: Vault | None, experiment: Any) -> dict[str, Any]:
     return {"uri": vault.shown, "experiment": experiment.name, "created": experiment.creation_time}
 
 
-def _start(cluster: Cluster, order: Order, **runtime_env: str) -> None:
+def _start(cluster: Cluster, order: Order, *inputs: bytes) -> None:
     variables = {**order.environment(), "RAY_JOB_STOP_WAIT_TIME_S": str(_STOP_SECONDS)}
-    code = cluster.upload(code_archive())
-    environment = {**runtime_env, "py_modules": [code], "env_vars": variables}
+    # Not a `working_dir`: a second node on the same machine would delete it to unpack its own.
+    archives = [cluster.upload(archive) for archive in (code_archive(), *inputs)]
+    environment = {"py_modules": archives, "env_vars": variables}
     cluster.start(order.attempt, order.job, _ENTRYPOINT, environment)

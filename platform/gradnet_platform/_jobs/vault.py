@@ -46,8 +46,8 @@ class Vault:
         if create and urlsplit(found.artifact_location).scheme in ("", "file"):
             raise InputError(
                 f"the workers cannot use the MLflow experiment {name!r} at {self.shown}: it keeps "
-                f"artifacts in the local folder {found.artifact_location}. Name a new experiment in "
-                "MLFLOW_EXPERIMENT_NAME, on a server that runs with --artifacts-destination."
+                f"artifacts in the local folder {found.artifact_location}. Name a new experiment "
+                "in MLFLOW_EXPERIMENT_NAME, on a server that runs with --artifacts-destination."
             )
         return found
 
@@ -108,7 +108,7 @@ class Vault:
                     archive.extractall(folder)
 
     def close_strays(self, experiment_id: str, run_id: str) -> None:
-        """End the children that a lost attempt began after its last save, and no later one took up."""
+        """End the children that a lost attempt began after its last save, if none took them up."""
         wanted = f"tags.`mlflow.parentRunId` = '{run_id}' and status = 'RUNNING'"
         with self._talking():
             for run in self._client.search_runs([experiment_id], wanted):
@@ -148,7 +148,7 @@ def own_vault() -> Vault | None:
 
 
 def state_files(out: Path) -> Iterator[Path]:
-    """The files of an output folder that may be in use, without its locks and half-written files."""
+    """The files of an output folder that may be in use, without locks and half-written files."""
     seen = {out / JOURNAL}
     for pattern in _COPY_ORDER:
         for file in sorted(set(out.glob(pattern)) - seen):
