@@ -61,7 +61,7 @@ def _knapsack(rate: Array, cap: Array) -> float:
 
 
 def _dual(rate: Array, cap: Array, p: float, most: int) -> float:
-    """The least Lagrangian bound over the budget's multiplier. Every multiplier gives a valid one."""
+    """The least Lagrangian bound over the budget's multiplier. Each multiplier's is valid."""
     low, high = 0.0, norm(rate, p / (p - 1) if p > 1 else np.inf)
     least = _top_sum(rate * cap, most)
     for _ in range(_BISECTIONS):

@@ -23,7 +23,7 @@ _STILL = 1e-11
 
 
 def tridiagonals(product: Product, start: Tensor, most: int) -> Iterator[tuple[Array, Array]]:
-    """Ever longer (diagonal, off-diagonal) from a unit start. The last off-diagonal is left over."""
+    """Ever longer (diagonal, off-diagonal) from a unit start, with one off-diagonal left over."""
     diagonal, off = [], []
     look = _FIRST_LOOK
     for _, alpha, beta in islice(_recurrence(product, start), most):
@@ -62,7 +62,7 @@ def ritz_ceiling(diagonal: Array, off: Array) -> float:
 
 
 def radius(product: Product, start: Tensor) -> float:
-    """The spectral radius, from a unit start that sees it, once it has stood still for two looks."""
+    """The spectral radius, from a unit start that sees it, once it stands still for two looks."""
     seen = [-np.inf] * 2
     for matrix in tridiagonals(product, start, _MOST_STEPS):
         seen.append(ritz_radius(*matrix))

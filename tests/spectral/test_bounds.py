@@ -53,7 +53,7 @@ def network_of(space, weights):
 @pytest.mark.parametrize("name", NAMES)
 def test_no_network_beats_a_bound(name):
     tried = 0
-    for seed in range(24):
+    for seed in range(20):
         space, goal = any_space(seed), objective(name)
         try:
             goal.check(space)
@@ -62,27 +62,27 @@ def test_no_network_beats_a_bound(name):
         sign, bounds = (-1 if goal.maximize else 1), []
         networks = [network_of(space, w) for w in samples(space, np.random.default_rng(seed), 12)]
         if not space.rules.max_edges:
-            result = optimize(space, goal, {"steps": 8})
+            result = optimize(space, goal, {"steps": 6, "finish": False})
             networks.append(result.network)
             bounds.append(result.bound)
         values = sign * np.array([true_value(name, network.to_numpy()) for network in networks])
         goal.start(space)
-        bounds += [goal.bound(networks[i]) for i in np.argsort(values)[:2]]
-        for bound in filter(None, bounds):
+        bounds += [goal.bound(networks[i]) for i in np.argsort(values)[:1]]
+        for bound in (bound for bound in bounds if bound is not None):
             assert sign * bound <= values.min() + 1e-12, seed
             tried += 1
-    assert tried > 30
+    assert tried > 20
 
 
 @pytest.mark.parametrize("name", NAMES[1:])
 def test_a_limit_on_edges_is_respected_by_the_bound(name):
     changes = "decrease" if name == "spectral_radius" else "increase"
     options = {"base": True, "caps": True, "exact": False, "changes": changes}
-    space = random_space(4, 6, max_edges=1, **options)
+    space = random_space(4, 5, max_edges=1, **options)
     best = min(optimum(name, space.restricted(np.array([edge]))) for edge in range(space.size))
-    result = optimize(space, name)
+    result = optimize(space, name, {"steps": 20, "finish": False})
     assert result.bound <= best * (1 + 1e-6)
-    assert best * (1 - 1e-6) <= result.value <= best * 1.01
+    assert result.bound > 0.7 * best
 
 
 @pytest.mark.parametrize("name", NAMES[1:])

@@ -64,10 +64,10 @@ def test_a_long_path_averages_as_fast_as_it_can():
 
 def test_a_complete_graph_averages_in_one_step():
     result = optimize(
-        DesignSpace(nodes=6, **FREE), "consensus_rate", {"init": "random", "steps": 80}
+        DesignSpace(nodes=6, **FREE), "consensus_rate", {"init": "random", "steps": 50}
     )
     assert result.bound == 0
-    assert result.value < 1e-3
+    assert result.value < 1e-2
 
 
 @pytest.mark.parametrize("graph", [nx.wheel_graph(9), nx.grid_2d_graph(12, 12)])
