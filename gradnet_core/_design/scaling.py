@@ -84,11 +84,12 @@ class Scaling:
         """Newton's method on log spending against log γ, kept inside a shrinking bracket."""
         eps = torch.finfo(size.dtype).eps
         log_gamma = size.new_zeros((*size.shape[:-1], 1))
-        low = log_gamma - _LOG_RANGE
-        high = log_gamma + (_LOG_RANGE if self.exact else _LOG_RANGE_AT_MOST)
+        ceiling = _LOG_RANGE if self.exact else _LOG_RANGE_AT_MOST
+        low, high = log_gamma - _LOG_RANGE, log_gamma + math.inf
         for _ in range(_MAX_ITERATIONS):
             miss, slope = self._miss(log_gamma, size, room, share)
-            done = (miss.abs() <= 8 * eps) | (high - low <= 4 * eps * log_gamma.abs())
+            done = (miss.abs() <= 8 * eps) | (high - low <= 4 * eps * (1 + log_gamma.abs()))
+            done |= (log_gamma >= ceiling) & (miss < 0)  # the rooms cannot take the share
             if done.all():
                 break
             low, high = (
@@ -97,7 +98,7 @@ class Scaling:
             )
             newton = log_gamma - miss / slope
             better = torch.where((newton > low) & (newton < high), newton, (low + high) / 2)
-            log_gamma = torch.where(done, log_gamma, better)
+            log_gamma = torch.where(done, log_gamma, better.clamp(max=ceiling))
         solved = (miss.abs() <= 1000 * eps) & (slope > eps)
         return log_gamma, slope.clamp(min=eps), solved
 

@@ -57,7 +57,7 @@ class Result:
     @property
     def gap(self) -> float | None:
         """The proven distance from the optimum, as a share: 0.001 is within 0.1%."""
-        return relative_gap(self.value, self.bound)
+        return relative_gap(self.value, self.bound, self.initial_value)
 
 
 def optimize(

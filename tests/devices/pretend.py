@@ -61,6 +61,8 @@ def _dispatch(func, args, kwargs):
         away, kwargs = torch.device(kwargs["device"]) == DEVICE, {**kwargs, "device": CPU}
     bare_args, bare_kwargs = tree_map_only(Elsewhere, lambda t: t.held, (args, kwargs))
     out = func(*bare_args, **bare_kwargs)
+    if away and torch.Tag.inplace_view in func.tags:
+        return return_and_correct_aliasing(func, args, kwargs, Elsewhere(out))
     if func._schema.is_mutable and args and out is bare_args[0]:
         return args[0]
     if not away:

@@ -56,7 +56,7 @@ def summary(name: str, task: Task, outcomes: Sequence[Outcome]) -> dict[str, Any
         "initial_value": best.initial_value,
         "base_value": _base_value(task),
         "bound": bound,
-        "gap": None if best.value is None else relative_gap(best.value, bound),
+        "gap": None if best.value is None else relative_gap(best.value, bound, best.initial_value),
         "stop": best.stop,
         "budget": budget if task.space.budget else None,
         "metrics": best.metrics,
