@@ -20,7 +20,7 @@ from gradnet_core._validation import Count
 
 _GATES = {"and": all, "or": any, "xor": lambda bits: sum(bits) % 2}
 _MOST_INPUTS = 10  # the truth table has a row for each of their 2¹⁰ states
-_DRIVE_FOR_TRUE = 1.5  # tanh of it is 0.9: clearly true, yet short of where tanh goes flat
+_DRIVE_FOR_TRUE = 2.0  # tanh of it is 0.96: clearly true, yet short of where tanh goes flat
 
 Gate = Annotated[
     Literal["and", "or", "xor"],
@@ -62,7 +62,7 @@ class LogicGate(Objective):
         start = {"init_mix": 0.2}
         # Under a budget `smooth` holds a weight at zero, and here some must change their sign.
         crossing = {"parametrization": "square" if space.budget else "smooth"}
-        descent = {"lr": 0.25, "schedule": "linear", "optimizer_options": {"betas": [0.8, 0.9]}}
+        descent = {"lr": 0.25, "schedule": "linear", "optimizer_options": {"betas": [0.9, 0.9]}}
         return {"train": {**start, **crossing, **descent, "steps": 400}}
 
     def check(self, space: DesignSpace) -> None:

@@ -1,5 +1,7 @@
 """The objective against the steps of each restart."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -64,7 +66,7 @@ def _draw_values(axes: Axes, curves: list[dict[str, Array]], scene: Scene) -> No
         label = f"result {number(scene.value, 6)}"
         axes.plot(last, scene.value, "o", color=ORANGE, ms=5, label=label, zorder=4)
     if axes.get_legend_handles_labels()[0]:
-        corner = "lower right" if scene.objective.maximize else "upper right"
+        corner: Any = "lower right" if scene.objective.maximize else "upper right"
         axes.legend(loc=corner, fontsize=8, labelcolor=INK, facecolor="white", edgecolor="none")
 
 

@@ -59,10 +59,12 @@ def draw_diagram(
     room = np.sqrt(size.prod() / max(n, len(shown.weights) / 3))  # the side of one node's share
     if look.backdrop:
         draw_edges(axes, look.backdrop, points, None, 0)
-    widest = np.clip(room / 11, 0.9, 4.5) if look.dots else 0.3 * room
+    scale = look.scale or Scale.of(graph.weights)
+    broadest = 4.5 if scale.power < 1 or n <= _MOST_INSIDE else 2.8  # even weights are all broad
+    widest = np.clip(room / 11, 0.9, broadest) if look.dots else 0.3 * room
     if look.backdrop and len(shown.weights) < n / 10:
         widest = max(widest, 2.5)  # a few changes must stand out in a large network
-    draw_edges(axes, shown, points, look.scale or Scale.of(graph.weights), float(widest))
+    draw_edges(axes, shown, points, scale, float(widest))
     if look.dots and n <= _MOST_DOTS:
         _draw_nodes(axes, shown, points, look, float(np.sqrt(size.prod() / n)))
 
@@ -84,11 +86,12 @@ def _draw_nodes(axes: Axes, graph: Graph, points: Array, look: Look, room: float
     rims = np.full(n, "white", object)
     rims[marked] = INK
     axes.scatter(
-        *points.T,
+        points[:, 0],
+        points[:, 1],
         s=(2 * radii) ** 2,
         c=INK if look.colours is None else look.colours,
         edgecolors=list(rims),
-        linewidths=np.where(rims == INK, 1.6, np.minimum(radii / 5, 0.9)),
+        linewidths=np.where(rims == INK, 1.6, np.minimum(radii / 5, 0.9)).tolist(),
         zorder=3,
     )
     if inside:
@@ -112,7 +115,7 @@ def _draw_names(axes: Axes, graph: Graph, points: Array, radii: Array, order: li
     crowding = _crowding(graph, points)
     for node in order:
         words, font = lettering(graph.nodes[node])
-        face = FontProperties(font["family"], size=size)
+        face = FontProperties(family=font["family"], size=size)
         width = text_to_path.get_text_width_height_descent(words, face, ismath=False)[0]
         half = np.array([width + 2, 1.15 * size]) / 2
         gap = (radii[node] + 1.5) / np.hypot(*_SIDES.T)[:, None]

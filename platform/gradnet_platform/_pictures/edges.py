@@ -41,8 +41,10 @@ def draw_edges(axes: Axes, graph: Graph, points: Array, scale: Scale | None, wid
     steps = np.linspace(0, 1, 13 if arrows else 2)
     bends = _BEND * _mutual(graph)[order, None] if arrows else np.zeros((1, 1))
     lines = np.stack([_along(start, end, t, bends) for t in steps], axis=1)
-    style = {"colors": colours, "linewidths": widths, "capstyle": "round", "zorder": 1}
-    axes.add_collection(LineCollection(list(lines), **style), autolim=False)
+    drawn = LineCollection(
+        list(lines), colors=colours, linewidths=widths, capstyle="round", zorder=1
+    )
+    axes.add_collection(drawn, autolim=False)
     if arrows and scale:
         heads = PolyCollection(
             list(_heads(start, end, bends, widths)), facecolors=colours, linewidths=0

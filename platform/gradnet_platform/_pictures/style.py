@@ -33,7 +33,8 @@ Box = tuple[float, float, float, float]
 
 def new_figure(width: float, height: float, title: str = "", note: str = "") -> Figure:
     """A white figure of this size in inches. The title and its note take the top 0.75."""
-    figure = Figure((width, height), dpi=130, facecolor="white", layout="none")
+    figure = Figure((width, height), dpi=130, facecolor="white")
+    figure.set_layout_engine("none")
     write(figure, 0.3, height - 0.36, title, size=13, weight="bold")
     write(figure, 0.3, height - 0.59, note, size=9, color=MUTED)
     return figure

@@ -22,7 +22,7 @@ def notable(graph: Graph) -> Graph:
     sizes = np.abs(graph.weights)
     if not len(sizes):
         return graph
-    rank = min(len(graph.nodes), np.count_nonzero(sizes)) // 4 + 1
+    rank = min(len(graph.nodes), int(np.count_nonzero(sizes))) // 4 + 1
     keep = sizes > _NEGLIGIBLE * np.partition(sizes, -rank)[-rank]
     return graph if keep.all() else graph.select_edges(keep)
 

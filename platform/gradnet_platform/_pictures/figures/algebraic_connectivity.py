@@ -74,14 +74,24 @@ def parabolas(space: DesignSpace, sides: list[int]) -> list[Array]:
 
 
 def _draw_profiles(axes: Axes, tables: list[Array], exact: list[Array]) -> None:
-    styles = [("horizontal", "o", BLUE, 5), ("vertical", "+", INK, 5)]
-    for table, (name, marker, colour, size) in zip(tables, styles, strict=True):
+    styles = [("horizontal", "o", BLUE), ("vertical", "+", INK)]
+    for table, (name, marker, colour) in zip(tables, styles, strict=True):
         k, every = np.arange(1, len(table) + 1), -(-len(table) // _MOST_MARKERS)
         axes.fill_between(k, table.min(1), table.max(1), color=colour, alpha=0.15, lw=0)
-        style = {"color": colour, "ms": size, "mfc": "none", "markevery": every, "zorder": 3}
-        axes.plot(k, table.mean(1), marker, label=f"{name}: mean and range", **style)
+        label = f"{name}: mean and range"
+        axes.plot(
+            k,
+            table.mean(1),
+            marker,
+            c=colour,
+            ms=5,
+            mfc="none",
+            markevery=every,
+            zorder=3,
+            label=label,
+        )
     for side, curve in enumerate(exact):
-        label = None if side else "closed form"
+        label = "" if side else "closed form"
         axes.plot(np.arange(1, len(curve) + 1), curve, color=ORANGE, lw=2, label=label)
     axes.set_ylim(bottom=min(0, *map(np.min, tables)))
     axes.legend(loc="lower center", fontsize=8, labelcolor=INK, frameon=False)
