@@ -11,6 +11,7 @@ import torch
 from resistance import resistance
 
 HERE = Path(__file__).parent
+print("a loss may print")
 
 
 def loss(network):

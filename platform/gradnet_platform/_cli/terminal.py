@@ -1,7 +1,9 @@
 """Progress on standard error: live bars on a terminal, and a line now and then in a log."""
 
 import re
+import sys
 import time
+from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 from typing import Self
 
@@ -43,13 +45,15 @@ class Terminal(Display):
         self._next_line: dict[str, float] = {}
 
     def __enter__(self) -> Self:
+        self._undo = ExitStack()
         if self._console.is_terminal:
-            self._bars.start()
+            self._undo.enter_context(self._bars)
+        # Standard output is for the result, whatever a user's loss prints.
+        self._undo.enter_context(redirect_stdout(sys.stderr))
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._console.is_terminal:
-            self._bars.stop()
+        self._undo.close()
 
     def note(self, text: str) -> None:
         self._console.print(text)
