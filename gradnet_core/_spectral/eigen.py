@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy.linalg
@@ -24,7 +25,7 @@ Shares = Callable[[Array], Array]
 _MAX_GROWTH = 1e5  # a filter that favours one vector by more leaves too few digits of the others
 _MAX_DEGREE = 24
 _DEPENDENT = 1e-13  # below this eigenvalue of a unit Gram matrix, a direction is only rounding
-_POLYNOMIAL_DEGREE = 30
+_POLYNOMIAL_DEGREE = 32
 _FIRST_SHIFT = 1e-13  # of the largest weight
 _SHIFT_TRIES = 40
 _EXACT = 1e-12
@@ -214,15 +215,15 @@ def _preconditioned(
             break
         target = values[0] - abs(values[0]) * min(math.sqrt(errors[0]) + 0.01, 1.0)
         extra = np.c_[_smoothed(laplacian, residual, strengths + floor, target), momentum]
-        for _ in range(2):  # once is not enough when the new directions are nearly the old
-            extra -= block @ (block.T @ extra)
-            kernels.centre(extra)
-            extra = extra @ _whitening(extra.T @ extra)
-        image = laplacian.times(extra)
-        coupling = block.T @ image
-        projected = np.block([[np.diag(values), coupling], [coupling.T, extra.T @ image]])
+        extra -= block @ (block.T @ extra)
+        extra = extra @ _whitening(extra.T @ extra)
+        extra -= block @ (block.T @ extra)  # again, since whitening magnifies what was left
+        kernels.centre(extra)
+        basis, image = _whitening(extra.T @ extra), laplacian.times(extra)
+        coupling, own = block.T @ image @ basis, basis.T @ (extra.T @ image) @ basis
+        projected = np.block([[np.diag(values), coupling], [coupling.T, own]])
         values, rotation = (part[..., :size] for part in np.linalg.eigh(projected))
-        momentum = extra @ rotation[size:]
+        momentum = extra @ (basis @ rotation[size:])
         block = block @ rotation[:size] + momentum
     return modes
 
@@ -236,14 +237,25 @@ def _smoothed(laplacian: Laplacian, residual: Array, strengths: Array, target: f
     starts, others, weights = laplacian.adjacency
     adjacency, shift = (starts, others, (weights / unit).astype(single)), single(-target / unit)
     scale = (unit / (strengths + max(-target, 0.0))).astype(single)
-    b = (residual / np.sqrt(column_dots(residual, residual) + 1e-300)).astype(single)
-    low = 4 / _POLYNOMIAL_DEGREE**2  # the scaled spectrum ends at 2
+    lengths = np.sqrt(column_dots(residual, residual) + np.finfo(float).tiny)
+    found, panel = np.empty_like(residual), np.zeros((len(residual), 4), single)
+    for first in range(0, len(lengths), 4):
+        part, width = slice(first, first + 4), min(4, len(lengths) - first)
+        panel[:, :width] = residual[:, part] / lengths[part]
+        found[:, part] = kernels.relax(adjacency, shift, scale, _chebyshev_steps(), panel)[
+            :, :width
+        ]
+    kernels.centre(found)
+    return found
+
+
+@cache
+def _chebyshev_steps() -> Array:
+    """The momentum and rate of each step, for a spectrum that ends at 2."""
+    low = 4 / _POLYNOMIAL_DEGREE**2
     middle, radius = 1 + low / 2, 1 - low / 2
-    x, before, ratio = b * (scale / middle)[:, None], np.zeros_like(b), radius / middle
+    steps, ratio = [(0.0, 1 / middle)], radius / middle
     for _ in range(_POLYNOMIAL_DEGREE):
-        kernels.centre(x)
         earlier, ratio = ratio, 1 / (2 * middle / radius - ratio)
-        factors = (single(earlier * ratio), single(2 * ratio / radius))
-        kernels.relax(adjacency, shift, scale, factors, b, x, before)
-        x, before = before, x
-    return np.asarray(x, np.float64)
+        steps.append((earlier * ratio, 2 * ratio / radius))
+    return np.array(steps, np.float32)

@@ -23,13 +23,14 @@ from gradnet_core._spectral.soft_minimum import SoftMinimum
 
 _SMALLEST_BLOCK = 8
 _LARGEST_BLOCK = {"factor": 96, "iterative": 48}
-_BLOCK_NUMBERS = 1 << 21  # N × k, on the largest graphs
+_BLOCK_NUMBERS = {"factor": 2_000_000, "iterative": 800_000}  # N × k, on the largest graphs
 _VECTORS_PER_BETA = 4  # a low β gives a rough answer, which a large block would be wasted on
 _NEGLIGIBLE, _ALWAYS_NEGLIGIBLE = 4e-3, 1e-5  # shares that may be left out: times 1/β, and at any β
 _ROUGH = 0.03  # the error allowed in a vector that seems not to count
 _TIGHTEST = 1e-3  # a cluster's relative width
 _DOUBTFUL = 0.01  # past this cut a block may have missed the least eigenvalue, so it is checked
 _FIRST_MARGIN = 2e-5
+_FINEST = {"factor": 0.0, "iterative": 1e-5}  # the error in the loss that is worth its cost
 _ROUNDS = {"factor": 8, "iterative": 25}
 _DENORMAL = 1e-30  # smaller shares are dropped: their products would be denormal, and very slow
 _FLAT = 1e-5  # a share that gives the nodes' positions no extent
@@ -85,7 +86,7 @@ class BlockReader:
 
     def __init__(self, solver: LaplacianSolver) -> None:
         self.solver, n = solver, solver.num_nodes
-        affordable = max(_BLOCK_NUMBERS // n, _SMALLEST_BLOCK)
+        affordable = max(_BLOCK_NUMBERS[solver.method] // n, _SMALLEST_BLOCK)
         self.largest = min(_LARGEST_BLOCK[solver.method], affordable, (n - 1) // 3)
         self.block = np.empty((n, 0))
         self._size, self._least, self._passes = min(_SMALLEST_BLOCK, self.largest), 0.0, 0
@@ -135,6 +136,7 @@ class BlockReader:
         largest = min(self.largest, int(_VECTORS_PER_BETA * soft.beta))
         negligible = max(_NEGLIGIBLE / soft.beta, _ALWAYS_NEGLIGIBLE)
         tolerance = max(negligible / 10, _ALWAYS_NEGLIGIBLE) / soft.beta
+        tolerance = max(tolerance, _FINEST[self.solver.method])
         rounds, care = _ROUNDS[self.solver.method], partial(_care, soft, tolerance)
         self._size = min(self._size, largest)
         while True:
