@@ -15,6 +15,8 @@ from gradnet_platform import load_network
 from gradnet_platform._problem.problem import load_problem
 from gradnet_platform._problem.task import build_task
 from gradnet_platform._processes import free_port, port_is_free
+from gradnet_platform._tracking.links import where_to_look
+from gradnet_platform._tracking.receipt import Receipt
 from harness import gradnet, started, until
 
 KEYS = ["train.lr", "smoothing.radius", "smoothing.batch_size"]
@@ -22,7 +24,10 @@ TRIALS = 10
 CAMPAIGN = f"""
 name: quantum
 problem: quantum-internet
-set: {{train.finish: false, train.steps: 60, output.checkpoint_seconds: 0.05, resources.workers: 2}}
+set:
+  train: {{lr: 0.05, steps: 60, finish: false}}
+  output.checkpoint_seconds: 0.05
+  resources.workers: 2
 search:
   train.lr: {{loguniform: [0.4, 2]}}
   smoothing.radius: {{uniform: [1, 8]}}
@@ -79,9 +84,9 @@ def test_no_trial_is_lost_or_repeated(home):
 def test_the_defaults_come_first_though_they_lie_outside_the_ranges(home):
     first, result = rows_of(home / "out")[0], summary_of(home / "out")
     task = build_task(load_problem("quantum-internet"))
-    defaults = [task.train.lr, task.smoothing.radius, task.smoothing.batch_size]
+    defaults = [0.05, task.smoothing.radius, task.smoothing.batch_size]
     assert [float(first[key]) for key in KEYS] == defaults
-    assert result["value"] >= result["default_value"] == float(first["value"])
+    assert result["value"] > result["default_value"] == float(first["value"])
 
 
 def test_best_yaml_gives_the_best_value_from_another_folder(home):
@@ -149,8 +154,8 @@ def browse(page, link, out, screenshots):
     )
     page.goto(link)
     page.get_by_role("link", name="quantum", exact=True).wait_for()
-    page.get_by_role("button", name="Views").click()
-    page.get_by_role("menu").get_by_text("quantum", exact=True).click()
+    printed = where_to_look(Receipt.read(out))
+    page.goto(link.partition("#")[0] + printed[printed.index("#") :])
 
     def cell(row, column):
         return page.locator(f'[row-index="{row}"] [col-id="{column}"]').inner_text().strip()
