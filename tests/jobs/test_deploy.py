@@ -140,14 +140,15 @@ def test_the_slurm_script_passes_shellcheck():
 
 @pytest.fixture
 def sbatch(tmp_path):
-    """Runs the script with stand-ins for Slurm, Ray and the work, which note how they are called."""
+    """Runs the script with stand-ins for Slurm, Ray and the work, which note their calls."""
     started = []
 
     def start(work, node='trap "echo ended >>ends; exit" TERM; while sleep 0.05; do :; done'):
         programs = {
             "scontrol": "printf '%s\\n' n1 n2 n3",
             "srun": f'echo "$*" >>steps; {node}',
-            "python": f'[ $# = 2 ] && exec {sys.executable} "$@"; [ "$(wc -l <steps)" -ge "$4" ] && [ ! -e broken ]',
+            "python": f'[ $# = 2 ] && exec {sys.executable} "$@"; '
+            '[ "$(wc -l <steps)" -ge "$4" ] && [ ! -e broken ]',
             "gradnet": f'printf "%s\\n" "$RAY_AUTH_TOKEN" "$@" >called; {work}',
         }
         for name, body in programs.items():

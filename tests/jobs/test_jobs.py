@@ -45,6 +45,8 @@ def cluster(tmp_path_factory):
             uri=env["MLFLOW_TRACKING_URI"],
             token=(folder / "token").read_text(),
         )
+        process.terminate()
+        assert process.wait(60) == 0
 
 
 @pytest.fixture
@@ -93,8 +95,8 @@ def test_a_sharded_job_is_stopped_forgotten_resumed_and_brought_home(cluster, wo
     ask_ray(cluster, "DELETE", f"/api/jobs/{job}")
     listed = json.loads(command("jobs", "list", "--json").stdout)
     assert [row["status"] for row in listed if row["job_id"] == job] == ["stopped"]
-    command("jobs", "fetch", job, "--out", "home")
-    assert result_of(home := tmp_path / "home")["status"] == "interrupted"
+    command("jobs", "fetch", job, "--out", home := tmp_path / "home")
+    assert result_of(home)["status"] == "interrupted"
 
     (tmp_path / "hold").unlink()
     (home / "notes.txt").write_text("mine")

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from gradnet_core import GradNetError
+from gradnet_platform._cli.ui import choose_port
 from gradnet_platform._tracking.links import DEFAULT_PORT
 
 _DASHBOARD_PORT = 8265
@@ -19,14 +20,17 @@ def cluster(
         Path, typer.Option(metavar="DIR", help="For the token, the logs and MLflow's store.")
     ] = Path(".gradnet/cluster"),
     cpus: Annotated[int | None, typer.Option(min=1, help="The worker's.  [default: all]")] = None,
+    port: Annotated[int | None, typer.Option(min=1, help="Ray's.  [default: 8265, or any]")] = None,
+    mlflow_port: Annotated[int | None, typer.Option(min=1, help="[default: 5000, or any]")] = None,
 ) -> None:
     """Rehearse on this machine: a Ray head, a worker and an MLflow server, until Ctrl-C."""
     from gradnet_platform._jobs.local import local_cluster
-    from gradnet_platform._processes import free_port, port_is_free
+    from gradnet_platform._processes import port_is_free
     from gradnet_platform._runs.interrupts import Interrupts
 
     ports = [
-        port if port_is_free(port) else free_port() for port in (_DASHBOARD_PORT, DEFAULT_PORT)
+        choose_port(port, _DASHBOARD_PORT, "--port"),
+        choose_port(mlflow_port, DEFAULT_PORT, "--mlflow-port"),
     ]
     print("Starting Ray and MLflow on loopback. Ctrl-C ends them.", file=sys.stderr)
     with Interrupts() as stopping, local_cluster(folder, ports[0], ports[1], cpus) as variables:

@@ -62,7 +62,7 @@ class Work:
     def archive(self) -> bytes:
         """The statement and its files, which keep their places relative to each other."""
         files = self.files()
-        root = Path(os.path.commonpath([file.parent for file in files] or ["."]))
+        root = Path(os.path.commonpath([file.parent for file in files] or [Path()]))
 
         def moved(file: str | Path) -> str:
             return f"{INPUTS}/{Path(file).relative_to(root).as_posix()}"
@@ -89,9 +89,10 @@ def code_archive() -> bytes:
     files = {"sitecustomize.py": Path(__file__).with_name("startup.py")}
     for package in (gradnet_core, gradnet_platform):
         folder = Path(package.__path__[0])
-        for pattern in ("**/*.py", "**/*.pyi", "examples/*/*"):
-            for file in filter(Path.is_file, folder.glob(pattern)):
-                files[f"{package.__name__}/{file.relative_to(folder).as_posix()}"] = file
+        for file in filter(Path.is_file, folder.rglob("*")):
+            name = f"{package.__name__}/{file.relative_to(folder).as_posix()}"
+            if "/__pycache__/" not in name and "/." not in name:
+                files[name] = file
     return _zipped(files)
 
 

@@ -11,6 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+
 from gradnet_core import GradNetError, InputError
 from gradnet_platform._cli import exit_on_error
 from gradnet_platform._jobs.api import JOB_KEY
@@ -21,7 +23,7 @@ from gradnet_platform._problem.document import read_document
 from gradnet_platform._runs.interrupts import Interrupts
 from gradnet_platform._tracking import store
 from gradnet_platform._tracking.journal import PARENT
-from gradnet_platform._tracking.receipt import JOURNAL, Receipt
+from gradnet_platform._tracking.receipt import COURIER_LOCK, JOURNAL, Receipt
 from gradnet_platform._tuning.campaign import is_campaign
 
 _SAVE_SECONDS = 5.0
@@ -107,6 +109,8 @@ class Keeper:
         """Save the folder as the work left it."""
         if self._journalled() == self._restored:  # it was refused, or stopped before it began
             return
+        with FileLock(self.out / COURIER_LOCK):  # the courier of work that was killed may go on
+            pass
         self._due, deadline = 0.0, time.monotonic() + _LAST_SAVE_SECONDS
         while not self.tend():
             if not self._run_id or time.monotonic() > deadline:
@@ -154,9 +158,11 @@ def _work(order: Order, keeper: Keeper, env: dict[str, str], stopping: Interrupt
     command += [f"--set={assignment}" for assignment in order.assignments]
     with subprocess.Popen(command, cwd=keeper.inputs, env=env, stdout=subprocess.DEVNULL) as work:
         try:
+            told = False
             while work.poll() is None:
-                if stopping():
+                if stopping() and not told:  # Ray signals the work too, if it had begun
                     work.terminate()
+                    told = True
                 keeper.tend()
                 time.sleep(0.2)
         finally:

@@ -22,7 +22,7 @@ from filelock import FileLock
 from gradnet_platform._atomic import write_json
 from gradnet_platform._tracking import store
 from gradnet_platform._tracking.links import saved_view
-from gradnet_platform._tracking.receipt import FOLDER, JOURNAL, Receipt
+from gradnet_platform._tracking.receipt import COURIER_LOCK, JOURNAL, Receipt
 
 _IDLE_SECONDS, _RETRY_SECONDS = 1.0, 3.0
 _UID = "gradnet.uid"
@@ -173,7 +173,7 @@ def main() -> None:
         closed.set()
 
     threading.Thread(target=wait_for_parent, daemon=True).start()
-    with FileLock(out / FOLDER / ".lock"):  # a killed run's courier may still be finishing
+    with FileLock(out / COURIER_LOCK):  # a killed run's courier may still be finishing
         courier = Courier(out, store.tracking_uri())
         while True:
             last = closed.is_set()

@@ -8,6 +8,7 @@ from gradnet_platform._atomic import write_json
 
 FOLDER = "tracking"
 JOURNAL = f"{FOLDER}/journal.jsonl"
+COURIER_LOCK = f"{FOLDER}/.lock"
 _RECEIPT = f"{FOLDER}/receipt.json"
 
 
