@@ -21,8 +21,8 @@ def dense_loss(network: gn.Network) -> torch.Tensor:
 
 
 LINES = {
-    "dense: eigvalsh of the Laplacian": (dense_loss, (5, 8, 12, 18, 26, 36)),
-    "sparse: algebraic_connectivity": ("algebraic_connectivity", (12, 18, 32, 56, 100, 178, 317)),
+    "dense: eigvalsh of the Laplacian": (dense_loss, (5, 8, 12, 18, 25)),
+    "sparse: algebraic_connectivity": ("algebraic_connectivity", (12, 18, 32, 56, 100)),
 }
 
 
