@@ -1,7 +1,7 @@
-# The least tension that 60 steps can reach in the karate club
+# The least tension that 15 steps can reach in the karate club
 problem: karate-club
 set:
-  train.steps: 60
+  train.steps: 15
   train.finish: false
 search:
   train.lr: {loguniform: [0.002, 0.2]}

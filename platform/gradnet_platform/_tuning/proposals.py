@@ -70,7 +70,7 @@ class Proposals:
                 multivariate=True,
                 constant_liar=True,  # keeps trials that run side by side apart
             )
-            direction = "maximize" if self._maximize else "minimize"
+            direction: Any = "maximize" if self._maximize else "minimize"
             study = optuna.create_study(sampler=sampler, direction=direction)
             study.add_trials(known for trial in trials if (known := self._known(trial)))
             return dict(study.ask(self._space).params)

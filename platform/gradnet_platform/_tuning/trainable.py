@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from gradnet_core import Progress
 
 _POLL_SECONDS = 0.25
+_HALT_SECONDS = 30.0  # longer than Tune waits before it kills an actor
 
 
 class Gate:
@@ -57,6 +58,7 @@ class TrialActor(tune.Trainable):
         self._reports: queue.SimpleQueue[Report | Exception] = queue.SimpleQueue()
         self._gate = Gate([], None, self._reports.put)
         self._shape = config["team"]
+        self._thread: threading.Thread | None = None
         self._worker: Any = None
         self._followers: list[Any] = []
         self.reset_config(config)
@@ -84,13 +86,18 @@ class TrialActor(tune.Trainable):
         """Take a message from the driver."""
         if isinstance(message, Order):
             self._gate = Gate(message.rungs, message.seconds, self._reports.put)
-            threading.Thread(target=self._run, args=(message, self._gate), daemon=True).start()
+            self._thread = threading.Thread(
+                target=self._run, args=(message, self._gate), daemon=True
+            )
+            self._thread.start()
         else:
             self._closed |= message is Word.CLOSE
             self._gate.tell(message)
 
     def cleanup(self) -> None:
         self._gate.tell(Word.HALT)
+        if self._thread:  # Python exits badly while a thread is inside torch
+            self._thread.join(_HALT_SECONDS)
         for follower in self._followers:
             ray.kill(follower)
 
@@ -134,4 +141,5 @@ class TrialActor(tune.Trainable):
             ray.get(joined)
 
     def _bundle(self, rank: int) -> Any:
-        return PlacementGroupSchedulingStrategy(ray.util.get_current_placement_group(), rank)
+        room: Any = ray.util.get_current_placement_group()
+        return PlacementGroupSchedulingStrategy(room, rank)

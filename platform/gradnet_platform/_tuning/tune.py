@@ -156,7 +156,8 @@ def _announcement(campaign: Campaign, plan: Plan) -> str:
     limits += [f"{keys.max_seconds:g} s"] if keys.max_seconds else []
     search = {"optuna": "Optuna's search", "random": "Random search", "grid": "Grid search"}
     asha = " with ASHA" if campaign.stops_early else ""
-    return f"{search[campaign.method]}{asha}, up to {' or '.join(limits)}, {plan}."
+    where = str(plan).replace("to a restart", "to a trial")
+    return f"{search[campaign.method]}{asha}, up to {' or '.join(limits)}, {where}."
 
 
 def _conclude(out: Path, book: Book, journal: Journal, result: dict[str, Any]) -> None:
