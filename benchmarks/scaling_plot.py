@@ -45,7 +45,8 @@ def main() -> None:
         axes.loglog([side**2 for side in sides], times, marker=marker, label=label)
     axes.set(xlabel="nodes of a square grid", ylabel=f"seconds for {STEPS} steps, one CPU core")
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    axes.set_ylim(top=3 * axes.get_ylim()[1])  # room for the legend
+    axes.legend(loc="upper left", fontsize="small")
     figure.savefig(ROOT / "docs" / "images" / "scaling.png", dpi=110)
 
 
