@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gradnet_core._design.space import DesignSpace
 from gradnet_core._errors import InputError
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation, Objective
+from gradnet_core._seeding import seeded
 
 _KEY = "objective.python"
 
@@ -29,6 +31,7 @@ class FunctionObjective(Objective):
         self.function = function
         self.name = getattr(function, "__name__", type(function).__name__)
         self.dtype = torch.float64
+        self.seed = 0  # of the function's own random numbers at this step; `value` always takes 0
         self._batch_call: Callable[[Network], Tensor] | None = None
 
     def value(self, network: Network) -> Tensor:
@@ -36,18 +39,22 @@ class FunctionObjective(Objective):
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
         if network.weights.ndim == 1:
-            loss, metrics = self._single(network)
+            loss, metrics = self._single(network, self.seed)
             return Evaluation(loss, loss, metrics=metrics)
         self._batch_call = self._batch_call or self._choose_batch_call(network)
         losses = self._batch_call(network)
         return Evaluation(losses, losses)
 
+    def defaults(self, space: DesignSpace) -> dict[str, dict[str, Any]]:
+        # A short memory: a steep loss's first gradients would otherwise stifle all later steps.
+        return {"train": {"optimizer_options": {"betas": [0.9, 0.95]}, "schedule": "cosine"}}
+
     def metrics(self, network: Network) -> dict[str, float]:
         return self._single(network)[1]
 
-    def _call(self, network: Network) -> tuple[Any, Any]:
+    def _call(self, network: Network, seed: int) -> tuple[Any, Any]:
         network = network.with_weights(network.weights.to(self.dtype))
-        with _tensors_like(network.weights):
+        with _tensors_like(network.weights), seeded(seed, network.weights.device):
             returned = self.function(network)
         if isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Mapping):
             return returned
@@ -55,9 +62,9 @@ class FunctionObjective(Objective):
             return returned["loss"], {name: v for name, v in returned.items() if name != "loss"}
         return returned, {}
 
-    def _single(self, network: Network) -> tuple[Tensor, dict[str, float]]:
+    def _single(self, network: Network, seed: int = 0) -> tuple[Tensor, dict[str, float]]:
         try:
-            loss, metrics = self._call(network)
+            loss, metrics = self._call(network, seed)
         except RuntimeError as error:
             if "Can't call numpy() on Tensor that requires grad" not in str(error):
                 raise
@@ -90,7 +97,7 @@ class FunctionObjective(Objective):
         return InputError(f"the loss {self.name!r} {what}", _KEY)
 
     def _whole(self, batch: Network) -> Tensor:
-        losses: Tensor = self._call(batch)[0].reshape(batch.weights.shape[:-1])
+        losses: Tensor = self._call(batch, self.seed)[0].reshape(batch.weights.shape[:-1])
         return losses
 
     def _mapped(self, batch: Network) -> Tensor:
@@ -101,7 +108,9 @@ class FunctionObjective(Objective):
         return losses
 
     def _one_by_one(self, batch: Network) -> Tensor:
-        return torch.stack([self.value(batch.with_weights(weights)) for weights in batch.weights])
+        return torch.stack(
+            [self._single(batch.with_weights(weights), self.seed)[0] for weights in batch.weights]
+        )
 
     def _choose_batch_call(self, batch: Network) -> Callable[[Network], Tensor]:
         first = batch.weights[0].detach()

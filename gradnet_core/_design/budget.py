@@ -13,7 +13,7 @@ class Budget(Settings):
     """‖C ⊙ Δ‖ₚ over all matrix entries, so that an undirected edge counts twice.
 
     Give `total`, or `per_node` for a total of N times that. With `exact=False` the budget is an
-    upper limit. `norm` is p, and may be infinite.
+    upper limit. `norm` is p, from 0.1 (below which the norm overflows) to infinity.
     """
 
     section = "budget"
@@ -21,7 +21,7 @@ class Budget(Settings):
     total: Positive | None = None
     per_node: Positive | None = None
     exact: bool = True
-    norm: Annotated[float, Field(gt=0)] = 1.0
+    norm: Annotated[float, Field(ge=0.1)] = 1.0
 
     @model_validator(mode="after")
     def _one_amount(self) -> Self:

@@ -5,9 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from gradnet_core._design.encoding import Encoding
+from gradnet_core._design.pruning import keeping
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._errors import DivergenceError, InputError
 from gradnet_core._function import FunctionObjective
@@ -57,7 +59,10 @@ class Descent:
         params = cold_start(encoding, self.train) if start is None else warm_start(encoding, start)
         exactly = params if start is None else encoding.parameters(space.change(start))
         first = encoding.network(exactly).weights
-        initial = self._scored(encoding.exact(first))
+        initial = self._scored(space, encoding.exact(first).weights.cpu().numpy())
+        if not self.objective.scale_free and math.isfinite(initial[0]) and initial[0]:
+            penalty = self.train.sparsity * abs(initial[0])  # in the units of the loss
+            batch = replace(batch, train=self.with_settings(sparsity=penalty).train)
         params = encoding.renormalized(params) if self.train.renormalize else params
         loop = Loop(batch, self.shard(batch) if self.shard else batch, params)
         if resume:
@@ -67,15 +72,13 @@ class Descent:
         stop = loop.run(observers)
 
         best = encoding.exact(loop.record.best_weights)
-        value, weights = self._scored(best)
+        value, weights = self._scored(space, best.weights.cpu().numpy())
         # A loss that has turned to NaN for good still had its value at the best point.
         choices = [(loop.record.best_value if math.isnan(value) else value, weights)]
         if self.train.finish and stop not in CUT_SHORT:
             finished = self.objective.finish(best)
             if finished is not None and space.admits(finished):
-                choices.insert(
-                    0, self._scored(best.with_weights(best.weights.new_tensor(finished)))
-                )
+                choices.insert(0, self._scored(space, finished))
         if not self.train.sparsity:
             choices.append(initial)  # the loop's values may be estimates, and these are not
         value, weights = min(choices, key=lambda choice: self.rank(choice[0]))
@@ -108,8 +111,10 @@ class Descent:
         """Lower is better, and NaN is worst."""
         return math.inf if math.isnan(value) else -value if self.objective.maximize else value
 
-    def _scored(self, network: Network) -> tuple[float, Array]:
-        return self.value(network), network.weights.cpu().numpy()
+    def _scored(self, space: DesignSpace, weights: Array) -> tuple[float, Array]:
+        if self.train.dtype == "float32":  # which misses a budget that is small beside the base
+            weights = keeping(space, weights, np.flatnonzero(space.change(weights)))
+        return self.value(self.network(space, weights)), weights
 
 
 def make_batch(

@@ -1,6 +1,6 @@
 """Improving a choice of edges by exchanging one at a time."""
 
-import time
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -24,8 +24,8 @@ class Exchanges:
     The objective must have been started on `space`. The true objective decides each exchange.
     """
 
-    def __init__(self, descent: Descent, space: DesignSpace, deadline: float) -> None:
-        self._descent, self._space, self._deadline = descent, space, deadline
+    def __init__(self, descent: Descent, space: DesignSpace, stopping: Callable[[], bool]) -> None:
+        self._descent, self._space, self._stopping = descent, space, stopping
         self._network = descent.network(space, space.graph.weights)
         self._allowance = int(np.clip(_WORK // len(space.graph.weights), 40, 1000))
         self._tries = int(np.clip(self._allowance // (4 * (space.rules.max_edges or 1)), 2, 8))
@@ -88,7 +88,7 @@ class Exchanges:
         )
 
     def _spent(self) -> bool:
-        return self._allowance <= 0 or time.perf_counter() > self._deadline
+        return self._allowance <= 0 or self._stopping()
 
     def _trials(self, weights: Array, edge: int) -> list[Array]:
         space = self._space

@@ -21,7 +21,7 @@ from gradnet_core._training.sources import Batch, Source
 
 @dataclass(frozen=True)
 class Progress:
-    """What an observer sees at the start (step 0) and after each step.
+    """What an observer sees at the start (step 0) and after each step. A step may be shown again.
 
     `value` and `best_value` are the objective without noise. The three functions are valid until
     the observer returns; `state()` is a checkpoint for `optimize(..., resume=state)`.
@@ -74,7 +74,7 @@ class Record:
     best_value: float = math.nan
     best_rank: float = math.inf
     bound: float | None = None
-    lowest_loss: float = math.inf
+    marked_loss: float = math.inf  # from which progress is measured
     idle_steps: int = 0
 
 
@@ -186,8 +186,11 @@ class Loop:
                 self._encoding.renormalized(params) if self._train.renormalize else params
             )
         loss = self._point.loss / record.scale
-        if loss < record.lowest_loss - self._train.tolerance or not self._train.tolerance:
-            record.lowest_loss, record.idle_steps = loss, 0
+        gain = record.marked_loss - loss
+        # A loss that jitters has not converged if the learning rate is still to fall.
+        decaying = not self._train.line_search and self._train.schedule != "constant"
+        if (abs(gain) if decaying else gain) > self._train.tolerance or not self._train.tolerance:
+            record.marked_loss, record.idle_steps = loss, 0
         else:
             record.idle_steps += 1
 
@@ -198,7 +201,7 @@ class Loop:
         if self._noisy or not self._train.line_search:
             stage = max(stage, record.step * stages // self._train.steps)
         if record.stage < stage < stages:
-            record.stage, record.lowest_loss, record.idle_steps = stage, math.inf, 0
+            record.stage, record.marked_loss, record.idle_steps = stage, math.inf, 0
             if self._train.sparsity:
                 record.best_rank = math.inf
             self._point = self._visit(self._point.params)
@@ -233,7 +236,7 @@ class Loop:
 
     def _visit(self, params: Tensor) -> _Point:
         network, found, loss, gradient = self._batch.exact(
-            params, self.record.stage, not self._noisy
+            params, self.record.step, self.record.stage, not self._noisy
         )
         value = float(found.value.detach())
         # A penalty is there to trade some of the objective away, so it takes part in the ranking.

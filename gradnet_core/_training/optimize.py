@@ -127,6 +127,13 @@ def solve(
     )
 
 
+def best_in(state: Mapping[str, Any]) -> tuple[Array, float]:
+    """The best weights in a `Progress.state()`, and their value, with nothing evaluated."""
+    if "stage" in state:
+        return state["stage"]["best"].numpy(), state["stage"]["best_value"]
+    return state["record"]["best_weights"].double().cpu().numpy(), state["record"]["best_value"]
+
+
 def as_objective(objective: Any) -> Objective:
     """An objective from a name, a function, or itself."""
     if isinstance(objective, Objective):
@@ -147,9 +154,12 @@ def check_optimizer(train: Training) -> None:
         make_optimizer(one, train.model_copy(update={"steps": 1})).step(
             one, 0.0, one, lambda _: (0.0, one)
         )
-    except (RuntimeError, TypeError) as error:
+    except InputError:
+        raise
+    except Exception as error:
         raise InputError(
-            f"torch refuses to step: {error}. Choose another.", "train.optimizer"
+            f"torch refuses to step: {error}. Correct its options, or choose another.",
+            "train.optimizer",
         ) from None
 
 

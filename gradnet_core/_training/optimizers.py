@@ -30,6 +30,11 @@ class TorchOptimizer:
             self._scheduler = _build(
                 make, self._optimizer, train.schedule_options, "train.schedule"
             )
+        elif train.schedule_options:
+            raise InputError(
+                f"the schedule {train.schedule!r} takes no options. Remove them.",
+                "train.schedule_options",
+            )
         self._first_lr = self.lr
         self._steps = 0
 
@@ -100,7 +105,7 @@ def _find(choice: Any, module: Any, base: type, key: str, *others: str) -> Any:
 def _build(make: Any, first: Any, options: Mapping[str, Any], key: str) -> Any:
     try:
         return make(first, **options)
-    except (TypeError, ValueError, KeyError) as error:
+    except Exception as error:  # torch checks few of its arguments, and fails in all ways
         raise InputError(
             f"torch refuses these settings: {error}. Correct {key}_options.", key
         ) from None

@@ -4,16 +4,17 @@ import numpy as np
 
 from gradnet_core._graph import Array
 
-_START, _NOISE, _RESTART = range(3)
+_START, _NOISE, _RESTART, _LOSS = range(4)
 
 
 def restart_seed(seed: int, restart: int) -> int:
     """The seed of one restart. The first keeps the problem's seed."""
-    if restart == 0:
-        return seed
-    return int(
-        np.random.SeedSequence(seed, spawn_key=(_RESTART, restart)).generate_state(1)[0] >> 1
-    )
+    return _derived(seed, _RESTART, restart) if restart else seed
+
+
+def loss_seed(seed: int, step: int) -> int:
+    """The seed of the random numbers that a user's loss draws at this step."""
+    return _derived(seed, _LOSS, step)
 
 
 def start_draws(seed: int, size: int) -> Array:
@@ -29,3 +30,7 @@ def noise_draws(seed: int, step: int, samples: range, size: int) -> Array:
     bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(_NOISE, step)))
     bits.advance(samples.start * size)
     return np.random.Generator(bits).random((len(samples), size))
+
+
+def _derived(seed: int, *address: int) -> int:
+    return int(np.random.SeedSequence(seed, spawn_key=address).generate_state(1)[0] >> 1)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from gradnet_core._design.encoding import Encoding
-from gradnet_core._design.pruning import keeping, largest_changes
+from gradnet_core._design.pruning import fitted, keeping, largest_changes
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._errors import DivergenceError, InputError
 from gradnet_core._graph import Array
@@ -52,6 +52,8 @@ class Rounding:
         self._descent, self._space, self._observers = descent, space, observers
         self._most = space.rules.max_edges or space.size
         self._relaxed = space.relaxed()
+        self._shown: Progress | None = None
+        self._cut: str | None = None  # why the exchanges were cut short
 
     def run(self, start: Array | None, resume: Mapping[str, Any] | None) -> Found:
         """The best network found with at most `max_edges` changes."""
@@ -63,6 +65,7 @@ class Rounding:
         inner = resume["loop"] if resume else None
         while True:
             found, weights = self._descend(inner)
+            self._hold_last_step()
             inner, stage.steps = None, stage.steps + found.steps + 1
             stage.relaxed = weights if stage.relaxed is None else stage.relaxed
             self._start_whole()
@@ -79,7 +82,7 @@ class Rounding:
             stage.best_value,
             stage.initial_value,
             bound,
-            found.stop,
+            self._cut or found.stop,
             found.message,
             stage.steps - 1,
         )
@@ -98,12 +101,7 @@ class Rounding:
         if first is None:
             encoding = Encoding(self._relaxed, self._descent.train.parametrization)
             first = encoding.network(cold_start(encoding, self._descent.train)).weights.numpy()
-        admissible = self._space.graph.weights.copy()
-        admissible[: self._space.size] += self._space.change(first).clip(
-            self._space.lower, self._space.upper
-        )
-        best = self._rounded(admissible)
-        best = best if self._space.admits(best) else self._space.graph.weights
+        best = self._rounded(fitted(self._space, self._space.change(first)))
         value = self._descent.value(self._network(best))
         return _Stage(np.arange(self._space.size), start, best, value, value)
 
@@ -140,10 +138,11 @@ class Rounding:
             )
             stage.keep, stage.start = self._choose(weights, count), weights
             return bool(len(stage.keep))
-        if stage.exchange_rounds == _EXCHANGE_ROUNDS or not self._descent.train.finish:
+        train = self._descent.train
+        if stage.exchange_rounds == _EXCHANGE_ROUNDS or not (train.finish and train.steps):
             return False
         stage.exchange_rounds += 1
-        better, value = Exchanges(self._descent, self._space, self._deadline).improve(
+        better, value = Exchanges(self._descent, self._space, self._stopping).improve(
             stage.best, stage.best_value
         )
         # A network that was only rounded has not had its weights optimised yet.
@@ -154,7 +153,23 @@ class Rounding:
             return False
         stage.best, stage.best_value = better, value
         stage.keep, stage.start = np.flatnonzero(self._space.change(better)), better
-        return True
+        return not self._cut
+
+    def _stopping(self) -> bool:
+        """Between exchanges, observers see the last step again, and so may stop the run."""
+        if time.perf_counter() > self._deadline:
+            self._cut = "time"
+        elif self._shown and not self._cut and tell(self._observers, self._shown):
+            self._cut = "stopped"
+        return bool(self._cut)
+
+    def _hold_last_step(self) -> None:
+        """Detach the last step's progress from the loop and the stage, which now move on."""
+        if shown := self._shown:
+            state, best = shown.state(), shown.best_network()
+            self._shown = replace(
+                shown, state=lambda: state, network=lambda: best, best_network=lambda: best
+            )
 
     def _choose(self, weights: Array, count: int) -> Array:
         """The largest changes, after those that connect the network if the objective needs that."""
@@ -175,9 +190,9 @@ class Rounding:
         return keep
 
     def _rounded(self, weights: Array) -> Array:
-        if np.count_nonzero(self._space.change(weights)) <= self._most:
-            return weights
-        return keeping(self._space, weights, self._choose(weights, self._most))
+        keep = np.flatnonzero(self._space.change(weights))
+        keep = keep if len(keep) <= self._most else self._choose(weights, self._most)
+        return keeping(self._space, weights, keep)
 
     def _offer(self, weights: Array) -> None:
         value, stage = self._descent.value(self._network(weights)), self._stage
@@ -195,7 +210,7 @@ class Rounding:
                 self._rounded(self._lifted(network.weights.detach().cpu().numpy()))
             )
 
-        shown = replace(
+        self._shown = replace(
             progress,
             step=stage.steps + progress.step,
             steps=stage.steps + progress.steps,
@@ -218,7 +233,7 @@ class Rounding:
                 "record": {"seconds": seconds},
             },
         )
-        return tell(self._observers, shown)
+        return tell(self._observers, self._shown)
 
     def _lifted(self, weights: Array) -> Array:
         whole, keep = self._space.graph.weights.copy(), self._stage.keep

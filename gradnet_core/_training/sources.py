@@ -8,9 +8,10 @@ from torch import Tensor
 
 from gradnet_core._design.encoding import Encoding
 from gradnet_core._errors import InputError
+from gradnet_core._function import FunctionObjective
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation, Objective
-from gradnet_core._training.randomness import noise_draws
+from gradnet_core._training.randomness import loss_seed, noise_draws
 from gradnet_core._training.settings import Smoothing, Training
 
 _CHUNK_NUMBERS = 1 << 17  # weights in one call on a CPU: larger chunks fall out of its cache
@@ -36,6 +37,7 @@ class Batch:
 
     def share(self, params: Tensor, step: int, stage: int, samples: range) -> Tensor:
         """What these samples add to the mean: the gradient, followed by the loss."""
+        self._seed_loss(step)
         total = params.new_zeros(len(params) + 1)
         numbers = _CHUNK_NUMBERS if params.is_cpu else _CHUNK_NUMBERS_GPU
         chunk = self.smoothing.chunk or max(1, numbers // len(self.encoding.space.graph.weights))
@@ -50,9 +52,10 @@ class Batch:
         return total / self.smoothing.batch_size
 
     def exact(
-        self, params: Tensor, stage: int, gradient: bool
+        self, params: Tensor, step: int, stage: int, gradient: bool
     ) -> tuple[Network, Evaluation, float, Tensor | None]:
         """The network itself, its evaluation, its loss with any penalty, and the gradient."""
+        self._seed_loss(step)
         leaf = params.detach().requires_grad_()
         network = self.encoding.network(leaf)
         evaluation = self.objective.evaluate(network, stage)
@@ -63,6 +66,10 @@ class Batch:
             float(loss.detach()),
             self._gradient(loss, leaf) if gradient else None,
         )
+
+    def _seed_loss(self, step: int) -> None:
+        if isinstance(self.objective, FunctionObjective):
+            self.objective.seed = loss_seed(self.train.seed, step)
 
     def _perturbed(self, params: Tensor, step: int, samples: range) -> Tensor:
         draws = torch.from_numpy(noise_draws(self.train.seed, step, samples, len(params)))

@@ -65,3 +65,29 @@ def test_a_users_loss_gets_its_largest_terms_and_a_stop_is_admissible_too():
     stopped = optimize(space, misfit, observers=[lambda progress: progress.step == 2])
     assert stopped.stop == "stopped"
     assert np.count_nonzero(stopped.network.weights) <= 3
+
+
+def test_a_warm_start_at_the_base_still_spends_an_exact_budget():
+    base = nx.cycle_graph(6)
+    space = DesignSpace(base=base, budget=Budget(total=4), max_edges=3)
+    result = optimize(
+        space,
+        lambda network: network.weights.square().sum(),
+        {"steps": 4, "finish": False},
+        start=base,
+    )
+    assert result.spent == pytest.approx(4)
+
+
+def test_observers_can_stop_the_exchanges():
+    space, steps = DesignSpace(nodes=6, budget=Budget(total=4), max_edges=3), []
+
+    def second_sight(progress):
+        steps.append(progress.step)
+        return steps.count(progress.step) == 2
+
+    result = optimize(
+        space, lambda network: network.strength().var(), {"steps": 4}, observers=[second_sight]
+    )
+    assert result.stop == "stopped"
+    assert steps[-1] == steps[-2] == result.steps

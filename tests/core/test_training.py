@@ -183,7 +183,47 @@ def test_pruning_and_the_penalty_leave_fewer_edges_and_spend_the_budget():
     assert np.count_nonzero(changes() > 1e-3) >= 10
     assert np.count_nonzero(changes(prune_to=4)) == 4
     assert np.count_nonzero(changes(prune_below=0.95)) == np.count_nonzero(changes() > 0.95)
-    assert np.count_nonzero(changes(sparsity=20) > 1e-3) < 8
+    assert np.count_nonzero(changes(sparsity=2) > 1e-3) < 8
+
+
+def test_a_steep_loss_is_solved_by_default():
+    rates = torch.rand(8, 8, dtype=torch.float64, generator=torch.manual_seed(0))
+    space = DesignSpace(nodes=8, budget=Budget(total=40))
+
+    def growth(network):
+        return torch.matrix_exp(8 * network.dense() * rates).sum()
+
+    assert optimize(space, growth).value < 1.5 * optimize(space, growth, LBFGS).value
+
+
+def test_the_penalty_is_free_of_units():
+    def changes(unit):
+        space = DesignSpace(
+            base=unit * nx.to_numpy_array(nx.path_graph(6)), budget=Budget(total=20 * unit)
+        )
+        return optimize(space, resistance, {"steps": 30, "sparsity": 1}).network.weights / unit
+
+    np.testing.assert_allclose(changes(1e6), changes(1), atol=1e-6)
+
+
+def test_float32_spends_a_small_budget_exactly_beside_a_base():
+    space = DesignSpace("base", base=nx.cycle_graph(40), budget=Budget(total=1e-4))
+    assert optimize(space, resistance, {"steps": 3, "dtype": "float32"}).spent == pytest.approx(
+        1e-4, rel=1e-8
+    )
+
+
+def test_a_loss_that_draws_random_numbers_is_repeatable_and_leaves_the_generators_alone():
+    draws = []
+
+    def shaky(network):
+        draws.append(np.random.rand())
+        return resistance(network) + network.weights @ torch.rand(4)
+
+    before = torch.get_rng_state()
+    assert optimize(PATH, shaky, {"steps": 5}).value == optimize(PATH, shaky, {"steps": 5}).value
+    assert len(set(draws)) == 7  # steps 0 to 5, and the reported value
+    assert torch.equal(before, torch.get_rng_state())
 
 
 def test_restart_seeds_differ_and_the_first_is_the_problems():
@@ -201,6 +241,9 @@ def test_restart_seeds_differ_and_the_first_is_the_problems():
         ({"optimizer": "adm"}, "Did you mean 'adam'"),
         ({"optimizer_options": {"beta": 1}}, "torch refuses"),
         ({"optimizer": "sparseadam"}, "torch refuses"),
+        ({"optimizer_options": {"betas": [0.9]}}, "torch refuses"),
+        ({"schedule": "StepLR", "schedule_options": {"step_size": 0}}, "torch refuses"),
+        ({"schedule_options": {"gamma": 0.5}}, "takes no options"),
         ({"schedule": "cosin"}, "Did you mean 'cosine'"),
         ({"device": "gpu0"}, "train.device"),
     ],

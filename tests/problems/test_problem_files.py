@@ -243,6 +243,21 @@ def test_a_fault_in_an_assignment_is_not_blamed_on_a_line(problem):
     assert task_of(problem, "budget.total=7").space.total == 7
 
 
+def test_every_copy_of_a_loss_draws_the_same_numbers_on_import(problem):
+    code = "import numpy\nK = numpy.random.rand()\ndef loss(n):\n    return K * n.weights.sum()\n"
+    (problem.parent / "drawn.py").write_text(code)
+    task = task_of(problem, "objective.python=drawn.py:loss")
+    network = Network.from_graph(nx.path_graph(3))
+    assert pickle.loads(pickle.dumps(task)).objective.value(network) == task.objective.value(
+        network
+    )
+
+
+def test_a_large_sparse_random_graph_is_not_taken_for_a_dense_one(problem):
+    source = "network={candidates: {generator: fast_gnp_random_graph, n: 10000, p: 1e-5}}"
+    assert 400 < task_of(problem, source, "objective.python=named.py:my_loss").space.size < 600
+
+
 def test_a_loss_travels_with_what_it_imports_and_opens(problem, tmp_path_factory):
     def loss_in(folder, factor):
         (folder / "parts").mkdir()

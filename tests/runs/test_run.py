@@ -316,3 +316,11 @@ def test_bad_input_exits_with_2_and_leaves_nothing(work, arguments, message):
     (work / "vector.py").write_text("def loss(network):\n    return network.weights\n")
     assert message in gradnet("run", *arguments, cwd=work, code=2).stderr
     assert not {"results", ".gradnet"} & {path.name for path in work.iterdir()}
+
+
+def test_overwriting_never_takes_a_folder_of_the_users(work):
+    (work / "checkpoints").mkdir()
+    (work / "checkpoints/model.pt").write_text("mine")
+    with pytest.raises(InputError, match="checkpoints is not from GradNet"):
+        gradnet_platform.run(work / "p.yaml", work, overwrite=True)
+    assert (work / "checkpoints/model.pt").read_text() == "mine"

@@ -78,7 +78,8 @@ def make_plan(resources: Resources, restarts: int, task: Task, nodes: Nodes) -> 
     fitting = [] if may_grow else [shape for shape in shapes if nodes.slots(*shape) >= least]
     cpus, gpus = (fitting or shapes)[0]
     slots = nodes.slots(cpus, gpus)
-    plan = Plan(least, 1, cpus, gpus, resources.wait or DEFAULT_WAIT, must_grow=slots < least)
+    wait = DEFAULT_WAIT if resources.wait is None else resources.wait
+    plan = Plan(least, 1, cpus, gpus, wait, must_grow=slots < least)
     if plan.must_grow and not may_grow:
         raise InputError(
             f"asked for {plan.asked()}, but there are only {nodes}. Ask for less, use a larger "

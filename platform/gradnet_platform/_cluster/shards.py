@@ -43,7 +43,8 @@ class Group:
 
     def __init__(self, store: dist.Store, rank: int, size: int, host: str, nccl: bool) -> None:
         if interface := _interface(host):  # by default gloo goes by the host's name, often loopback
-            os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
+            for backend in ("GLOO", "NCCL"):
+                os.environ.setdefault(f"{backend}_SOCKET_IFNAME", interface)
         self.rank, self.size, self._store = rank, size, store
         self._wire = torch.device("cuda" if nccl else "cpu")
         self._length = 0

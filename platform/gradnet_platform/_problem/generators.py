@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from math import prod
+from math import pi, prod
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,10 @@ _WORK: dict[Callable[[list[float]], float], str] = {
     "random_regular_graph connected_watts_strogatz_graph complete_bipartite_graph",
     _power: "hypercube_graph balanced_tree binomial_tree dorogovtsev_goltsev_mendes_graph "
     "mycielski_graph sudoku_graph kneser_graph",
+}
+_SHARE_OF_PAIRS: dict[str, Callable[[float], float]] = {
+    "fast_gnp_random_graph": lambda p: p,
+    "random_geometric_graph": lambda radius: pi * radius**2,
 }
 
 
@@ -81,14 +85,19 @@ def generate(source: Generator) -> Graph:
     )
 
 
-def _check_size(name: str, arguments: list[Any]) -> None:
+def _work(name: str, arguments: list[Any]) -> float:
     flat = [item for value in arguments for item in (value if isinstance(value, list) else [value])]
     sizes = [float(abs(size)) for size in flat if type(size) is int]
+    if not sizes:
+        return 0.0
+    if name in _SHARE_OF_PAIRS and type(share := flat[1]) is float:
+        return sizes[0] + sizes[0] ** 2 / 2 * _SHARE_OF_PAIRS[name](share)
     rule = next((rule for rule, names in _WORK.items() if name in names.split()), None)
-    if (
-        sizes
-        and (work := rule(sizes) if rule else max(sum(sizes), prod(sizes[:2])) ** 2 / 2) > MAX_WORK
-    ):
+    return rule(sizes) if rule else max(sum(sizes), prod(sizes[:2])) ** 2 / 2
+
+
+def _check_size(name: str, arguments: list[Any]) -> None:
+    if (work := _work(name, arguments)) > MAX_WORK:
         raise InputError(
             f"{name} with these arguments may make or try {work:.2g} edges, and the limit is "
             f"{MAX_WORK:,}. Choose a smaller graph, or give the edges in a file."

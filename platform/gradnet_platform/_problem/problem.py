@@ -1,6 +1,7 @@
 """A validated problem, and loading one from a file, an example's name or a mapping."""
 
 import copy
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -133,9 +134,7 @@ def _absolute(file: str, folder: Path) -> str:
     """A path is relative to the problem file. Failing that, the working folder is tried."""
     if "\0" in file:
         raise InputError(f"the path {file!r} holds a null character. Remove it.", "network")
-    choices = [
-        root / Path(text).expanduser()
-        for root in (folder, Path())
-        for text in (file, file.replace("\\", "/"))
-    ]
+    file = os.path.expanduser(file)  # noqa: PTH111 (Path's own raises for an unknown user)
+    spellings = (file, file.replace("\\", "/"))
+    choices = [root / text for root in (folder, Path()) for text in spellings]
     return str(next((path for path in choices if path.exists()), choices[0]).resolve())

@@ -64,15 +64,16 @@ class UserLoss:
         return folder
 
     def _import(self) -> Any:
+        from gradnet_core._seeding import seeded
+
         _switch_to(self._folder, self._contents)
         path = self._folder / self._file.name
         module: Any = importlib.util.module_from_spec(importlib.machinery.ModuleSpec(_MODULE, None))
         module.__file__, sys.modules[_MODULE] = str(path), module
         try:
-            exec(
-                compile(self._contents[self._file.name], path, "exec", dont_inherit=True),
-                vars(module),
-            )
+            code = compile(self._contents[self._file.name], path, "exec", dont_inherit=True)
+            with seeded(0):  # every worker imports it anew, and must get the same loss
+                exec(code, vars(module))
         except (Exception, SystemExit) as error:
             if isinstance(error, GradNetError):
                 raise

@@ -15,6 +15,7 @@ from gradnet_platform._problem.document import flattened
 from gradnet_platform._problem.model import map_files
 from gradnet_platform._problem.problem import Problem
 from gradnet_platform._problem.task import data_hash, file_hash
+from gradnet_platform._tracking.receipt import JOURNAL
 
 FORMAT = 1
 _LOCK = ".lock"
@@ -29,7 +30,10 @@ def identity(problem: Problem, values: Mapping[str, Any]) -> dict[str, Any]:
         for key, value in flat.items()
         if not f"{key}.".startswith(tuple(f"{k}." for k in FREE_TO_CHANGE))
     }
-    return {**json.loads(json.dumps(kept)), "the input files": data_hash(problem)}
+    return {
+        **json.loads(json.dumps(kept)),
+        "the input files": data_hash(problem.changed({"output": {}})),
+    }
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
@@ -62,6 +66,12 @@ def check_folder(
     ]:
         raise InputError(
             f"the result would replace {lost[0]}, which is an input. Give another --out."
+        )
+    used = (out / manifest).is_file() or (out / JOURNAL).is_file()
+    if not used and (theirs := [name for name in written if (out / name).is_dir()]):
+        raise InputError(
+            f"{out / theirs[0]} is not from GradNet, and a result needs that name. Give "
+            "another --out."
         )
     if (there := [name for name in written if (out / name).exists()]) and not overwrite:
         can_resume = ", or --resume to go on with it" if (out / manifest).is_file() else ""

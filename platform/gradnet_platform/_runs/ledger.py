@@ -1,5 +1,6 @@
 """The driver's side of a run: every event goes to the checkpoints, the journal and the display."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from gradnet_platform._problem.task import Task
 from gradnet_platform._runs.checkpoints import pack_outcome, unpack, unpack_outcome
 from gradnet_platform._runs.display import Display
 from gradnet_platform._runs.events import Event, Outcome, Saved, Steps
+from gradnet_platform._runs.folder import clear
 from gradnet_platform._runs.results import NETWORK_FILES, RESULT_FILES, ranked, write_result
 from gradnet_platform._tracking.journal import PARENT, Journal
 from gradnet_platform._tracking.provenance import final_metrics, outcome_tags
@@ -46,7 +48,10 @@ class Ledger:
     def outcomes(self) -> list[Outcome]:
         """Every restart's outcome. One that has not ended counts as interrupted."""
         return [
-            self._outcomes.get(r) or Outcome(r, self._task.for_restart(r).train.seed, "interrupted")
+            self._salvaged(
+                self._outcomes.get(r)
+                or Outcome(r, self._task.for_restart(r).train.seed, "interrupted")
+            )
             for r in range(self._restarts)
         ]
 
@@ -69,6 +74,7 @@ class Ledger:
 
     def write(self, bound: float | None) -> None:
         """Write the best network into the result folder, and each other one into `restarts`."""
+        clear(self._out, ["restarts"])  # a resumed run may have another winner
         order = ranked(self._task, self.outcomes())
         for outcome in order:
             best = outcome is order[0]
@@ -92,6 +98,20 @@ class Ledger:
         self._journal.metrics(PARENT, final_metrics(result), best.steps)
         self._journal.upload(PARENT, [self._out / name for name in RESULT_FILES])
         self._journal.end(PARENT, result["status"], outcome_tags(best))
+
+    def _salvaged(self, outcome: Outcome) -> Outcome:
+        """An outcome that came without a network, with the best one in its checkpoint."""
+        from gradnet_core._training.optimize import best_in
+
+        if outcome.weights is not None or not (data := self.checkpoint(outcome.restart)):
+            return outcome
+        saved = unpack(data)
+        weights, value = best_in(saved["state"])
+        curve = saved["curve"]
+        first, steps = curve[0]["value"], int(curve[-1]["step"])
+        return replace(
+            outcome, weights=weights, value=value, initial_value=first, steps=steps, curve=curve
+        )
 
     def _child(self, restart: int) -> str:
         if restart not in self._begun:

@@ -84,6 +84,8 @@ class Reporter:
 
     def _note(self, progress: Progress) -> None:
         step = progress.step
+        if self._latest and self._latest["step"] == step:
+            return  # a finishing search shows the last step again
         own = {
             "step": step,
             "time": time.time(),

@@ -157,7 +157,7 @@ def try_loss(task: Task) -> None:
             task.train.model_copy(update={"device": "cpu"}),
             task.smoothing,
         )
-        batch.exact(cold_start(batch.encoding, task.train), stage=0, gradient=True)
+        batch.exact(cold_start(batch.encoding, task.train), step=0, stage=0, gradient=True)
     except InputError:
         raise
     except Exception:

@@ -33,7 +33,7 @@ class Courier:
 
     def __init__(self, out: Path, uri: str) -> None:
         self._out, self._uri = out, uri
-        self._receipt = Receipt.read(out)
+        self._receipt, self._replayed = Receipt.read(out), False
         if self._receipt.uri != (shown := store.without_secrets(uri)):
             self._receipt = Receipt(shown, self._receipt.experiment or store.experiment_name())
 
@@ -52,6 +52,10 @@ class Courier:
             receipt.error = None
         except Exception as error:  # whatever it is, the records wait on disk
             receipt.error = store.explain(error, self._uri)
+            if getattr(error, "error_code", "") == "RESOURCE_DOES_NOT_EXIST" and not self._replayed:
+                # The store is a new one at the old address, so it needs everything.
+                self._receipt, self._replayed = Receipt(receipt.uri, receipt.experiment), True
+                return self.deliver()
         if (receipt.offset, receipt.error) != before:
             receipt.write(self._out)
         return receipt.error is None
