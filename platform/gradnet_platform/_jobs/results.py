@@ -15,7 +15,7 @@ from gradnet_platform._tracking.receipt import Receipt
 from gradnet_platform._tuning.tune import WRITTEN as CAMPAIGN_WRITES
 
 _WRITTEN = tuple(dict.fromkeys((*RUN_WRITES, *CAMPAIGN_WRITES, INPUTS)))
-_WITH_PATHS = ("problem.yaml", "best.yaml", "trials.csv", "campaign.json")
+_WITH_PATHS = ("problem.yaml", "best.yaml", "trials.csv", "campaign.json", "result.json")
 
 
 def check_out(out: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> None:
