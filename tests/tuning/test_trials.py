@@ -71,7 +71,7 @@ def test_sharded_trials_are_stopped_at_a_share_of_their_own_steps(uri, bowl, tmp
     out = tmp_path / "out"
     campaign = {
         "problem": {**bowl, "smoothing": {"radius": 0.05, "batch_size": 4}},
-        "set": {"resources": {"workers": 2, "shards": 2}},
+        "set": {"resources": {"workers": 2, "shards": 2}, "train.schedule": "constant"},
         "search": {"train.lr": {"grid": [0.04, 1e-4, 0.03]}, "train.steps": {"grid": [50, 100]}},
         "early_stopping": True,
     }
