@@ -18,7 +18,7 @@ def require_connectable(space: DesignSpace) -> None:
     if len(sizes) > 1:
         parts = [
             f"{sizes[label]} node{'s' if sizes[label] > 1 else ''} "
-            f"({listing((graph.nodes[i] for i in np.flatnonzero(labels == label)), 3)})"
+            f"({listing((graph.nodes[i] for i in np.flatnonzero(labels == label).tolist()), 3)})"
             for label in np.argsort(-sizes, kind="stable")[:_NAMED].tolist()
         ]
         more = f"; and {len(sizes) - _NAMED} more" if len(sizes) > _NAMED else ""

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from typing import cast
 
 import numpy as np
 import scipy.linalg
@@ -235,7 +236,8 @@ def _smoothed(laplacian: Laplacian, residual: Array, strengths: Array, target: f
     """
     single, unit = np.float32, strengths.max() + abs(target)
     starts, others, weights = laplacian.adjacency
-    adjacency, shift = (starts, others, (weights / unit).astype(single)), single(-target / unit)
+    adjacency = (starts, others, (weights / unit).astype(single))
+    shift = cast(float, single(-target / unit))  # a Python float would make the kernel double
     scale = (unit / (strengths + max(-target, 0.0))).astype(single)
     lengths = np.sqrt(column_dots(residual, residual) + np.finfo(float).tiny)
     found, panel = np.empty_like(residual), np.zeros((len(residual), 4), single)

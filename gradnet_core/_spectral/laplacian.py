@@ -55,7 +55,7 @@ class LaplacianSolver:
 
     def factorise(
         self, adjacency: tuple[Array, Array, Array], shift: float, negatives: int
-    ) -> tuple[Array, ...] | None:
+    ) -> tuple[Array, Array, Array, Array] | None:
         """The sparse factor of L + shift·I, unless that has more negative eigenvalues than this."""
         pattern, ground = (self.columns, self.rows), np.full(self.num_nodes, shift)
         numbers = (np.empty(len(self.rows)), np.empty(self.num_nodes))
