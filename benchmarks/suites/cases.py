@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.measure import Measured, Row, measure, speedup
 
-OURS, PEER = "GradNet Platform", "gradnet 0.5.0"
+OURS, PEER = "ours", "gradnet 0.5.0"
 _SITES, _BATCH = 50, 100
 _PEER_RECIPE_STEPS = 1600  # its notebook's annealing, all at batch 100
 _TRUTH = {"and": [0, 0, 0, 1], "or": [0, 1, 1, 1], "xor": [0, 1, 1, 0]}

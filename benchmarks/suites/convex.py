@@ -168,7 +168,7 @@ def quality(found: Measured) -> str:
 def contest(name: str, graph: str, rivals: dict[str, tuple[Any, ...]]) -> Iterator[Row]:
     work, us = f"{TASKS[name]}, {graph} (less is better)", measure(ours, name, graph)
     assert us
-    yield us.row(work, "GradNet Platform", quality(us))
+    yield us.row(work, "ours", quality(us))
     for who, (function, *more) in rivals.items():
         try:
             them = measure(function, name, graph, *more, limit=PATIENCE)
@@ -188,7 +188,7 @@ def growth(name: str, sides: list[int]) -> Iterator[Row]:
         assert found
         work = f"{TASKS[name]}, grid of {side * side:,} nodes, {GROWTH_STEPS} steps"
         versus = f"{found.seconds / before:.1f}× the time for 10× the nodes" if before else ""
-        yield found.row(work, "GradNet Platform", quality(found), versus)
+        yield found.row(work, "ours", quality(found), versus)
         before = found.seconds
 
 

@@ -80,7 +80,7 @@ def _format_rows(folder: str, form: str, sizes: tuple[int, ...]) -> Iterator[Row
         if smaller:
             times, memory = ours.seconds / smaller.seconds, ours.megabytes / smaller.megabytes
             growth = f"10× the edges: {times:.1f}× the time, {memory:.1f}× the memory"
-        yield ours.row(work, "GradNet Platform", "right total weight", growth)
+        yield ours.row(work, "ours", "right total weight", growth)
         smaller = ours
         # NetworkX needs gigabytes for the large GraphML file.
         for peer in PEERS[form] if edges == (SMALL if form == "graphml" else sizes[-1]) else ():
@@ -89,7 +89,7 @@ def _format_rows(folder: str, form: str, sizes: tuple[int, ...]) -> Iterator[Row
             ratio = "ours is " + speedup(ours.seconds, theirs.seconds, peer)
             yield theirs.row(work, peer, quality, ratio)
         if edges == LARGE and form != "mtx":
-            yield written.row(f"write {edges:,} edges, {form}", "GradNet Platform", "reads back")
+            yield written.row(f"write {edges:,} edges, {form}", "ours", "reads back")
 
 
 def rows(quick: bool) -> Iterator[Row]:

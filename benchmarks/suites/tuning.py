@@ -21,14 +21,14 @@ def rows(quick: bool) -> Iterator[Row]:
     if found := measure(overhead):
         work, each = f"{_OVERHEAD_TRIALS} trials of 20 steps, one worker", found.found["each"]
         quality = f"{each:.2f} s a trial beyond its optimisation, on {found.found['actors']} actor"
-        yield Row(work, "gradnet tune", quality, found.seconds, versus="the target is under 0.5 s")
+        yield Row(work, "ours", quality, found.seconds, versus="the target is under 0.5 s")
         delivered = f"{found.found['delivered']:.2f} s a trial until MLflow has it all"
-        yield Row(work, "gradnet tune", f"{delivered}, the closing pictures included")
+        yield Row(work, "ours", f"{delivered}, the closing pictures included")
     if quick or not (campaign := measure(search)):
         return
     tuned = campaign.found["best_params"]
     gain = f"{campaign.found['value']:.4f} bits, from {campaign.found['default_value']:.4f}"
-    yield Row("tune_configs/quick.yaml", "gradnet tune", gain, campaign.seconds)
+    yield Row("tune_configs/quick.yaml", "ours", gain, campaign.seconds)
     work = f"quantum capacity without the finishing step, {_LAYOUTS} unseen layouts"
     shares: dict[str, list[float]] = {}
     for who, settings in {"defaults": {}, "poor": _POOR, "tuned": tuned}.items():
