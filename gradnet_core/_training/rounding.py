@@ -41,6 +41,7 @@ class _Stage:
     best_value: float
     initial_value: float
     relaxed: Array | None = None
+    bound: float | None = None
     steps: int = 0
     exchange_rounds: int = 0
 
@@ -67,7 +68,9 @@ class Rounding:
             found, weights = self._descend(inner)
             self._hold_last_step()
             inner, stage.steps = None, stage.steps + found.steps + 1
-            stage.relaxed = weights if stage.relaxed is None else stage.relaxed
+            if stage.relaxed is None:
+                # With no budget to mix with, the relaxed space holds every admissible network.
+                stage.relaxed, stage.bound = weights, None if self._space.budget else found.bound
             self._start_whole()
             self._offer(self._rounded(weights))
             if found.stop in (*CUT_SHORT, "diverged") or not self._next_stage(weights):
@@ -89,7 +92,7 @@ class Rounding:
 
     def _bound(self, relaxed: Network) -> float | None:
         """The whole space's bound is tightest near the relaxed optimum. Any stage may give it."""
-        objective, bounds = self._descent.objective, []
+        objective, bounds = self._descent.objective, [self._stage.bound]
         with suppress(DivergenceError):
             for stage in range(objective.stages):
                 bounds += [objective.evaluate(relaxed, stage).bound, objective.bound(relaxed)]
