@@ -157,8 +157,9 @@ def test_bad_input_is_refused_before_a_job_is_made(cluster, work):
     assert ask_ray(cluster, "GET", "/api/jobs/").count("submission_id") == before
 
 
-def test_a_missing_or_wrong_token_is_named_and_not_shown(cluster, monkeypatch):
+def test_a_missing_or_wrong_token_is_named_and_not_shown(cluster, monkeypatch, tmp_path):
     assert (cluster.folder / "token").stat().st_mode & 0o077 == 0
+    monkeypatch.setenv("HOME", str(tmp_path))  # an embedded Ray leaves its token in the home
     monkeypatch.delenv("RAY_AUTH_TOKEN_PATH", raising=False)
     for token, fault in [("", "needs a token"), (PASSWORD, "refuses the token in RAY_AUTH_TOKEN")]:
         monkeypatch.setenv("RAY_AUTH_TOKEN", token)
