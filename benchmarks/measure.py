@@ -5,8 +5,10 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
@@ -78,6 +80,15 @@ def speedup(ours: float, theirs: float, whom: str) -> str:
     ratio = max(theirs / ours, ours / theirs)
     size = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.1f}"
     return f"{size}× {'faster' if ours <= theirs else 'slower'} than {whom}"
+
+
+@contextmanager
+def scratch_store() -> Iterator[Path]:
+    """A folder whose MLflow store this process then uses, with no cluster but its own."""
+    with tempfile.TemporaryDirectory() as name:
+        os.environ["MLFLOW_TRACKING_URI"] = f"sqlite:///{name}/mlflow.db"
+        os.environ.pop("RAY_ADDRESS", None)
+        yield Path(name)
 
 
 def _peak_megabytes() -> float:

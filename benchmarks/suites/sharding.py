@@ -1,13 +1,12 @@
 """What Ray and MLflow add and cost: two workers against one, coordination, and tracking."""
 
-import statistics
-import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import median
 from typing import Any
 
-from benchmarks.measure import Row, measure, speedup
+from benchmarks.measure import Row, measure, scratch_store
 
 _LOSS = """\
 import torch
@@ -18,7 +17,14 @@ def heavy(network):
 def trivial(network):
     return network.weights.square().sum(-1)
 """
-_REPEATS = 3
+_REPEATS = 5
+_WORKS = {  # loss, nodes, steps, the batch on one worker and on two, restarts
+    "4 restarts, N = 100": ("heavy", 100, 1000, (0, 0), 4),
+    "batch of 48, N = 100": ("heavy", 100, 100, (48, 48), 1),
+    "batch of 192, N = 100": ("heavy", 100, 30, (192, 192), 1),
+    # Each of two shards has one sample, as the lone worker has, so the difference is coordination.
+    "trivial loss, 10,011 edges, one sample a worker": ("trivial", 142, 1500, (1, 2), 1),
+}
 
 
 def _problem(folder: Path, loss: str, nodes: int, steps: int, batch: int) -> dict[str, Any]:
@@ -33,98 +39,91 @@ def _problem(folder: Path, loss: str, nodes: int, steps: int, batch: int) -> dic
     }
 
 
-def pair(loss: str, nodes: int, steps: int, batch: int, restarts: int) -> dict[str, Any]:
-    """The median `solve_seconds` of whole runs on one worker and on two, taken in turn."""
-    import os
-
+def pairs() -> dict[str, Any]:
+    """Each work's `solve_seconds` in whole runs on one worker and on two, taken in turn."""
     import gradnet_platform
     from gradnet_platform._cluster.connection import connected
 
-    times: dict[int, list[float]] = {1: [], 2: []}
-    with tempfile.TemporaryDirectory() as name:
-        os.environ["MLFLOW_TRACKING_URI"] = f"sqlite:///{name}/mlflow.db"
-        problem = {**_problem(Path(name), loss, nodes, steps, batch), "restarts": restarts}
+    times: dict[str, list[list[float]]] = {work: [[], []] for work in _WORKS}
+    with scratch_store() as folder:
 
-        def run(workers: int) -> None:
-            resources = {"workers": workers, "shards": 1 if restarts > 1 else workers}
-            result = gradnet_platform.run(
-                {**problem, "resources": resources}, f"{name}/out", overwrite=True
-            )
-            times[workers].append(result["solve_seconds"])
+        def run_all(workers: int) -> None:
+            for work, (loss, nodes, steps, batches, restarts) in _WORKS.items():
+                problem = {
+                    **_problem(folder, loss, nodes, steps, batches[workers - 1]),
+                    "restarts": restarts,
+                    "resources": {"workers": workers, "shards": 1 if restarts > 1 else workers},
+                }
+                result = gradnet_platform.run(problem, folder / "out", overwrite=True)
+                times[work][workers - 1].append(result["solve_seconds"])
 
         for _ in range(_REPEATS):
-            run(1)  # in this process, since Ray is not connected
+            run_all(1)  # in this process, since Ray is not connected
             with connected(None):
-                run(2)
-    return {"one": statistics.median(times[1]), "two": statistics.median(times[2])}
+                run_all(2)
+    return times
 
 
 def tracking(nodes: int, steps: int) -> dict[str, Any]:
-    """A run with its checkpoints, journal and courier, against the bare training loop."""
-    import os
+    """A run with its checkpoints, journal and courier, against the bare training loop.
 
+    Two runs differ by more than tracking costs, so the observer that does it is timed as well.
+    """
     import gradnet_platform
     from gradnet_core._training.optimize import solve
     from gradnet_platform._problem.problem import load_problem
     from gradnet_platform._problem.task import build_task
+    from gradnet_platform._runs import restart
 
-    bare, tracked = [], []
-    with tempfile.TemporaryDirectory() as name:
-        os.environ["MLFLOW_TRACKING_URI"] = f"sqlite:///{name}/mlflow.db"
-        problem = _problem(Path(name), "heavy", nodes, steps, 0)
+    observing: list[float] = []
+
+    class Timed(restart.Reporter):
+        def __call__(self, progress: Any) -> bool:
+            began = time.perf_counter()
+            stop = super().__call__(progress)
+            observing.append(time.perf_counter() - began)
+            return stop
+
+    restart.Reporter = Timed  # type: ignore[misc]
+    bare, tracked, around = [], [], []
+    with scratch_store() as folder:
+        problem = _problem(folder, "heavy", nodes, steps, 0)
         task = build_task(load_problem(problem))
         for _ in range(_REPEATS):
-            bare.append(solve(task.space, task.objective, task.train, task.smoothing).seconds)
+            with restart.threads(1):
+                bare.append(solve(task.space, task.objective, task.train, task.smoothing).seconds)
             began = time.perf_counter()
-            tracked.append(
-                gradnet_platform.run(problem, f"{name}/out", overwrite=True)["solve_seconds"]
-            )
-            whole = time.perf_counter() - began
-    return {
-        "bare": statistics.median(bare),
-        "tracked": statistics.median(tracked),
-        "around": whole - tracked[-1],
-    }
+            result = gradnet_platform.run(problem, folder / "out", overwrite=True)
+            tracked.append(result["solve_seconds"])
+            around.append(time.perf_counter() - began - tracked[-1])
+    share = sum(observing) / sum(tracked)
+    return {"bare": bare, "tracked": tracked, "around": median(around), "share": share}
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    for work, arguments, steps in [
-        ("4 restarts, N = 100", ("heavy", 100, 1000, 0, 4), 4000),
-        ("batch of 48, N = 100", ("heavy", 100, 100, 48, 1), 100),
-    ]:
-        found = _found(pair, *arguments)
-        yield Row(work, "one worker", "", found["one"], steps)
-        yield Row(
-            work,
-            "two workers",
-            "",
-            found["two"],
-            steps,
-            versus=speedup(found["two"], found["one"], "one"),
-        )
+    for work, (one, two) in _found(pairs).items():
+        _, _, steps, batches, restarts = _WORKS[work]
+        if batches[0] == batches[1]:
+            versus = _spread([a / b for a, b in zip(one, two, strict=True)], ".2f", "× one worker")
+        else:
+            extra = [1000 * (b - a) / steps for a, b in zip(one, two, strict=True)]
+            versus = "coordination costs " + _spread(extra, ".1f", " ms a step")
+        yield Row(work, "one worker", "", median(one), steps * restarts)
+        yield Row(work, "two workers", "", median(two), steps * restarts, versus=versus)
 
-    # Each of two shards has one sample, as the lone worker has, so the difference is coordination.
-    work, steps = "trivial loss, 10,011 edges, one sample a worker", 2000
-    alone = _found(pair, "trivial", 142, steps, 1, 1)["one"]
-    shared = _found(pair, "trivial", 142, steps, 2, 1)["two"]
-    yield Row(work, "one worker", "", alone, steps)
-    yield Row(
-        work,
-        "two shards",
-        "",
-        shared,
-        steps,
-        versus=f"coordination costs {1000 * (shared - alone) / steps:.2f} ms a step",
-    )
-
-    work, steps = "one run, N = 100", 4000
+    work, steps = "one run, N = 100", 2500
     found = _found(tracking, 100, steps)
-    yield Row(work, "bare loop", "", found["bare"], steps)
+    extra = [b / a - 1 for a, b in zip(found["bare"], found["tracked"], strict=True)]
     cost = (
-        f"{found['tracked'] / found['bare'] - 1:+.1%}, and {found['around']:.1f} s of files "
-        "and upload around it"
+        f"{_spread(extra, '+.1%', '')}; {found['share']:.1%} of it in the observer; "
+        f"{found['around']:.1f} s of files and upload around it"
     )
-    yield Row(work, "tracked and checkpointed", "", found["tracked"], steps, versus=cost)
+    yield Row(work, "bare loop", "", median(found["bare"]), steps)
+    yield Row(work, "tracked and checkpointed", "", median(found["tracked"]), steps, versus=cost)
+
+
+def _spread(values: list[float], form: str, unit: str) -> str:
+    return f"{median(values):{form}}{unit} ({min(values):{form}} to {max(values):{form}})"
 
 
 def _found(function: Any, *arguments: Any) -> dict[str, Any]:

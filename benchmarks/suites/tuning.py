@@ -2,7 +2,6 @@
 
 import csv
 import math
-import os
 import statistics
 import tempfile
 import time
@@ -10,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.measure import ROOT, Row, measure
+from benchmarks.measure import ROOT, Row, measure, scratch_store
 
 _OVERHEAD_TRIALS = 30
 _SITES, _LAYOUTS = 50, 8
@@ -51,8 +50,6 @@ def _tuned(campaign: Any, folder: Path, display: Any) -> dict[str, Any]:
     from gradnet_platform._tuning.campaign import load_campaign
     from gradnet_platform._tuning.tune import run_campaign
 
-    os.environ["MLFLOW_TRACKING_URI"] = f"sqlite:///{folder}/mlflow.db"
-    os.environ.pop("RAY_ADDRESS", None)
     options: dict[str, Any] = {"resume": False, "overwrite": False, "address": None}
     return run_campaign(load_campaign(campaign), folder / "out", display, **options)
 
@@ -75,8 +72,8 @@ def overhead() -> dict[str, Any]:
         "search": {"train.lr": {"loguniform": [0.03, 1]}},
         "trials": _OVERHEAD_TRIALS,
     }
-    with tempfile.TemporaryDirectory() as folder:
-        _tuned(campaign, Path(folder), Stopwatch())
+    with scratch_store() as folder:
+        _tuned(campaign, folder, Stopwatch())
         over = time.perf_counter()
         with Path(folder, "out", "trials.csv").open(encoding="utf-8-sig") as file:
             solving = sum(float(row["seconds"]) for row in list(csv.DictReader(file))[1:])
@@ -87,8 +84,8 @@ def overhead() -> dict[str, Any]:
 def search() -> dict[str, Any]:
     from gradnet_platform._runs.display import Display
 
-    with tempfile.TemporaryDirectory() as folder:
-        result = _tuned(ROOT / "tune_configs" / "quick.yaml", Path(folder), Display())
+    with scratch_store() as folder:
+        result = _tuned(ROOT / "tune_configs" / "quick.yaml", folder, Display())
     return {key: result[key] for key in ("value", "default_value", "best_params")}
 
 

@@ -1,13 +1,14 @@
 """One noise batch shared among processes, with torch.distributed.
 
 Rank 0 runs the training loop, and so takes every decision. For each evaluation it broadcasts the
-parameters, every rank computes its samples, and the sums are reduced to rank 0.
+parameters, every rank computes its samples, and the sums are reduced to rank 0. Two ranks on gloo
+send to each other instead: its collectives pass through more threads, and take twice as long.
 """
 
 import json
 import os
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
@@ -47,6 +48,7 @@ class Group:
                 os.environ.setdefault(f"{backend}_SOCKET_IFNAME", interface)
         self.rank, self.size, self._store = rank, size, store
         self._wire = torch.device("cuda" if nccl else "cpu")
+        self._pair = size == 2 and not nccl
         self._length = 0
         dist.init_process_group(
             "nccl" if nccl else "gloo", store=store, rank=rank, world_size=size, timeout=_PATIENCE
@@ -100,19 +102,30 @@ class Group:
         count = batch.smoothing.batch_size
         samples = range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
         total = torch.zeros(len(params) + 2, dtype=torch.float64, device=self._wire)
+        summed = self._summing(total)
         try:
             total[:-1] = batch.share(params, step, stage, samples)
         except Exception as error:
             self._store.set(
                 "failure", json.dumps([isinstance(error, DivergenceError), task.explain(error)])
             )
-            self._store.get(
-                "failure"
-            )  # returns once the store has it, so rank 0 cannot read an older one
+            # This returns once the store has it, so rank 0 cannot read an older one.
+            self._store.get("failure")
             total[-1] = 1
         with _peers():
-            dist.reduce(total, dst=0)
+            summed()
         return total
+
+    def _summing(self, total: Tensor) -> Callable[[], object]:
+        """The call that, once every rank has filled its `total`, leaves their sum in rank 0's."""
+        if not self._pair:
+            return lambda: dist.reduce(total, dst=0)
+        if self.rank:
+            return lambda: dist.send(total, dst=0)
+        theirs = torch.empty_like(total)
+        with _peers():
+            arrival: Any = dist.irecv(theirs, src=1)  # asked for now, so that it need not wait
+        return lambda: (arrival.wait(), total.add_(theirs))
 
     def _broadcast(
         self, command: int, step: int = 0, stage: int = 0, params: Tensor | None = None
@@ -122,7 +135,12 @@ class Group:
         if params is not None:
             message[_HEADER:] = params
         with _peers():
-            dist.broadcast(message, src=0)
+            if not self._pair:
+                dist.broadcast(message, src=0)
+            elif self.rank:
+                dist.recv(message, src=0)
+            else:
+                dist.send(message, dst=1)
         return message
 
     def _exchange(self, objects: list[Any]) -> list[Any]:
