@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 from benchmarks.measure import Row, measure, scratch_store
 
@@ -18,12 +19,24 @@ def trivial(network):
     return network.weights.square().sum(-1)
 """
 _REPEATS = 5
-_WORKS = {  # loss, nodes, steps, the batch on one worker and on two, restarts
-    "4 restarts, N = 100": ("heavy", 100, 1000, (0, 0), 4),
-    "batch of 48, N = 100": ("heavy", 100, 100, (48, 48), 1),
-    "batch of 192, N = 100": ("heavy", 100, 30, (192, 192), 1),
+_CEILING, _CEILING_STEPS = "the machine's ceiling: 48 eigenproblems a step, in bare threads", 100
+_COORDINATION = "trivial loss, 10,011 edges, one sample a worker"
+
+
+class _Work(NamedTuple):
+    loss: str
+    nodes: int
+    steps: int
+    batches: tuple[int, int]  # on one worker and on two
+    restarts: int = 1
+
+
+_WORKS = {
+    "batch of 48, N = 100": _Work("heavy", 100, 100, (48, 48)),
+    "batch of 192, N = 100": _Work("heavy", 100, 30, (192, 192)),
+    "4 restarts, N = 100": _Work("heavy", 100, 1000, (0, 0), restarts=4),
     # Each of two shards has one sample, as the lone worker has, so the difference is coordination.
-    "trivial loss, 10,011 edges, one sample a worker": ("trivial", 142, 1500, (1, 2), 1),
+    _COORDINATION: _Work("trivial", 142, 1500, (1, 2)),
 }
 
 
@@ -39,15 +52,28 @@ def _problem(folder: Path, loss: str, nodes: int, steps: int, batch: int) -> dic
     }
 
 
+def _bare_batches(threads: int) -> float:
+    """What the machine itself allows: two half batches a step, with nothing sent anywhere."""
+    import torch
+
+    half = torch.randn(24, 100, 100, dtype=torch.float64)
+    with ThreadPoolExecutor(threads) as pool:
+        began = time.perf_counter()
+        for _ in range(_CEILING_STEPS):
+            list(pool.map(torch.linalg.eigh, [half, half]))
+        return time.perf_counter() - began
+
+
 def pairs() -> dict[str, Any]:
     """Each work's `solve_seconds` in whole runs on one worker and on two, taken in turn."""
     import gradnet_platform
     from gradnet_platform._cluster.connection import connected
 
-    times: dict[str, list[list[float]]] = {work: [[], []] for work in _WORKS}
+    times: dict[str, list[list[float]]] = {work: [[], []] for work in [_CEILING, *_WORKS]}
     with scratch_store() as folder:
 
         def run_all(workers: int) -> None:
+            times[_CEILING][workers - 1].append(_bare_batches(workers))
             for work, (loss, nodes, steps, batches, restarts) in _WORKS.items():
                 problem = {
                     **_problem(folder, loss, nodes, steps, batches[workers - 1]),
@@ -102,14 +128,14 @@ def tracking(nodes: int, steps: int) -> dict[str, Any]:
 
 def rows(quick: bool) -> Iterator[Row]:
     for work, (one, two) in _found(pairs).items():
-        _, _, steps, batches, restarts = _WORKS[work]
-        if batches[0] == batches[1]:
-            versus = _spread([a / b for a, b in zip(one, two, strict=True)], ".2f", "× one worker")
-        else:
+        steps = _WORKS[work].steps * _WORKS[work].restarts if work in _WORKS else _CEILING_STEPS
+        if work == _COORDINATION:
             extra = [1000 * (b - a) / steps for a, b in zip(one, two, strict=True)]
             versus = "coordination costs " + _spread(extra, ".1f", " ms a step")
-        yield Row(work, "one worker", "", median(one), steps * restarts)
-        yield Row(work, "two workers", "", median(two), steps * restarts, versus=versus)
+        else:
+            versus = _spread([a / b for a, b in zip(one, two, strict=True)], ".2f", "× one worker")
+        yield Row(work, "one worker", "", median(one), steps)
+        yield Row(work, "two workers", "", median(two), steps, versus=versus)
 
     work, steps = "one run, N = 100", 2500
     found = _found(tracking, 100, steps)
