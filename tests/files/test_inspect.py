@@ -73,7 +73,9 @@ def test_the_text_shows_the_numbers_and_the_decisions(save):
     ("content", "flags", "kind"),
     [
         ("name,lat,lon\na,1,2\nb,3,4", [], "nodes"),
+        ("omega,lon,lat,id\n0.5,6.9,50.9,a\n-1.5,7.1,50.7,b", [], "nodes"),
         ("t,a,b\n0,1,2\n1,3,4", [], "series"),
+        ("b,a,time\n0.25,0.1,0\n0.75,0.3,1", [], "series"),
         ("a,b\n1,2\n3,4", ["--time-step", 2], "series"),
         ("a 1\nb 2", ["--as", "nodes"], "nodes"),
     ],

@@ -188,6 +188,9 @@ def _refuse_other_tables(table: Table, ends: tuple[int, int], named: bool) -> No
     timed = table.find(TIME_WORDS) == ends[0] or (measured and table.find(TIME_WORDS) == 0)
     placed = table.find(AXIS_WORDS) in ends and table.find(_WEIGHTS) is None
     keyed = table.find(ID_WORDS) == ends[0] or placed
+    if measured and not (timed or keyed):  # the names or times may be in a later column
+        keyed = table.find(ID_WORDS) is not None
+        timed = not keyed and table.find(["time"]) is not None
     wide = table.width > 4 and all_numbers(table.row(0)[1:]) and not (named or table.header)
     if not (measured or wide or timed or (keyed and not named)):
         return
