@@ -21,7 +21,7 @@ from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._training.descent import CUT_SHORT, Descent, Found, make_batch
 from gradnet_core._training.exchanges import Exchanges
-from gradnet_core._training.gap import tightest
+from gradnet_core._training.gap import relative_gap, tightest
 from gradnet_core._training.loop import Observer, Progress, tell
 from gradnet_core._training.starts import cold_start
 
@@ -79,13 +79,16 @@ class Rounding:
             raise DivergenceError(
                 f"No network with {self._most} changes has a value. Raise network.max_edges."
             )
-        bound = self._bound(self._network(stage.relaxed))
+        bound, stop = self._bound(self._network(stage.relaxed)), self._cut or found.stop
+        gap = relative_gap(stage.best_value, bound)
+        if stop == "gap" and (gap is None or gap >= self._descent.train.gap):
+            stop = "converged"  # the last pass proved something only of the edges that it kept
         return Found(
             stage.best,
             stage.best_value,
             stage.initial_value,
             bound,
-            self._cut or found.stop,
+            stop,
             found.message,
             stage.steps - 1,
         )

@@ -91,3 +91,10 @@ def test_observers_can_stop_the_exchanges():
     )
     assert result.stop == "stopped"
     assert steps[-1] == steps[-2] == result.steps
+
+
+def test_a_proof_about_the_surviving_edges_is_not_passed_off_as_one_about_all():
+    space = DesignSpace(base=nx.path_graph(10), budget=Budget(total=6), max_edges=1)
+    result = optimize(space, "effective_resistance")
+    assert result.gap > 0.01
+    assert result.stop == "converged"

@@ -76,8 +76,8 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, s
     except UnicodeError as error:
         raise fault(
             path,
-            f"the text is not {'UTF-8 or Windows-1252' if note else name}. Save it as UTF-8, or "
-            "set `encoding` to its code page, such as cp1250, cp1251, shift_jis or gbk.",
+            f"the text is not {'UTF-8 or Windows-1252' if note else name}. Save it as UTF-8 or, "
+            "for a data file, set `encoding` to its code page: cp1250, cp1251, shift_jis, gbk, ….",
             data.count(b"\n", 0, getattr(error, "start", 0)) + 1,
         ) from None
     return _tidy(text, path), note
