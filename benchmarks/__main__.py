@@ -34,6 +34,7 @@ def main() -> None:
         parser.error(f"no suite is called {unknown.pop()!r}. Choose from {', '.join(names)}.")
     print(_HEAD)
     for name in options.suite or names:
+        print(_line(Row(f"**{name}**", "", "")))
         for row in import_module(f"benchmarks.suites.{name}").rows(options.quick):
             print(_line(row), flush=True)
 

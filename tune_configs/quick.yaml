@@ -1,4 +1,4 @@
-# A first campaign, of about two minutes: learning rate, noise radius and batch size
+# A first campaign, of a minute or two: learning rate, noise radius and batch size
 problem: quantum-internet
 set:
   train.finish: false  # the finishing step would take every trial to the same tree
