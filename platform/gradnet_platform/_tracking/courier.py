@@ -11,9 +11,10 @@ import re
 import signal
 import sys
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
+from itertools import groupby, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -44,11 +45,10 @@ class Courier:
         try:
             with (self._out / JOURNAL).open("rb") as journal:
                 journal.seek(receipt.offset)
-                for line in journal:
-                    if not line.endswith(b"\n"):
-                        break
-                    self._send(json.loads(line))
-                    receipt.offset += len(line)
+                for records, size in _parcels(journal):
+                    for record in records:
+                        self._send(record)
+                    receipt.offset += size
             receipt.error = None
         except Exception as error:  # whatever it is, the records wait on disk
             receipt.error = store.explain(error, self._uri)
@@ -152,6 +152,26 @@ class Courier:
             self._client.update_run(run_id, "RUNNING")
         else:
             self._client.set_terminated(run_id, record["status"], _millis(record))
+
+
+def _parcels(journal: Iterable[bytes]) -> Iterator[tuple[list[dict[str, Any]], int]]:
+    """The journal's whole lines, as records to deliver together and the bytes that they take.
+
+    A stretch of curves becomes one record for each run: a request costs more than its points, and
+    the courier shares its cores with the workers.
+    """
+    lines = takewhile(lambda line: line.endswith(b"\n"), journal)
+    read = ((json.loads(line), len(line)) for line in lines)
+    for curves, stretch in groupby(read, lambda pair: pair[0]["kind"] == "curve"):
+        if not curves:
+            yield from (([record], size) for record, size in stretch)
+            continue
+        merged: dict[str, dict[str, Any]] = {}
+        total = 0
+        for record, size in stretch:
+            merged.setdefault(record["run"], {**record, "points": []})["points"] += record["points"]
+            total += size
+        yield list(merged.values()), total
 
 
 def _millis(timed: Mapping[str, Any]) -> int:
