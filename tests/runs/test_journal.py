@@ -2,9 +2,8 @@
 
 import time
 
-from mlflow import MlflowClient
-
 from gradnet_platform._tracking.journal import Journal
+from gradnet_platform._tracking.store import open_client
 
 
 def test_interleaved_curves_arrive_whole_and_each_in_its_own_run(tmp_path, store):
@@ -21,7 +20,7 @@ def test_interleaved_curves_arrive_whole_and_each_in_its_own_run(tmp_path, store
         journal.end_all("finished")
 
     assert not notes
-    client = MlflowClient(uri)
+    client = open_client(uri)
     for run, losses in curves.items():
         history = client.get_metric_history(journal.run_id(run), "loss")
         assert sorted((point.step, point.value) for point in history) == list(enumerate(losses))
