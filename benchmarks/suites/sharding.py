@@ -91,7 +91,7 @@ def pairs() -> dict[str, Any]:
 
 
 def tracking(nodes: int, steps: int) -> dict[str, Any]:
-    """A run with its checkpoints, journal and courier, against the bare training loop.
+    """A run with its checkpoints, journal and uploader, against the bare training loop.
 
     Two runs differ by more than tracking costs, so the observer that does it is timed as well.
     """

@@ -1,7 +1,7 @@
 """One pass of the loop over one design space, from its start to its finishing step."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from gradnet_core._network import Network
 from gradnet_core._objective import Objective
 from gradnet_core._training.loop import Loop, Observer
 from gradnet_core._training.settings import Smoothing, Training
-from gradnet_core._training.sources import Batch, Source
+from gradnet_core._training.sources import Batch, Shard
 from gradnet_core._training.starts import cold_start, warm_start
 
 CUT_SHORT = ("stopped", "time")
@@ -44,7 +44,7 @@ class Descent:
     objective: Objective
     train: Training
     smoothing: Smoothing
-    shard: Callable[[Batch], Source] | None = None
+    shard: Shard | None = None
 
     def run(
         self,
@@ -64,7 +64,7 @@ class Descent:
             penalty = self.train.sparsity * abs(initial[0])  # in the units of the loss
             batch = replace(batch, train=self.with_settings(sparsity=penalty).train)
         params = encoding.renormalized(params) if self.train.renormalize else params
-        loop = Loop(batch, self.shard(batch) if self.shard else batch, params)
+        loop = Loop(batch, batch.source(self.shard(batch) if self.shard else None), params)
         if resume:
             loop.load_state_dict(resume)
         elif not self.train.sparsity:

@@ -23,7 +23,7 @@ from gradnet_core._training.loop import Observer
 from gradnet_core._training.optimizers import make_optimizer
 from gradnet_core._training.rounding import Rounding
 from gradnet_core._training.settings import Smoothing, Training, resolve
-from gradnet_core._training.sources import Batch, Source
+from gradnet_core._training.sources import Shard
 
 _DUST = 1e-6  # of the largest change: gradient descent nears zero, but never reaches it
 _HARMLESS = 1e-12
@@ -99,7 +99,7 @@ def solve(
     start: Any = None,
     observers: Sequence[Observer] = (),
     resume: Mapping[str, Any] | None = None,
-    shard: Callable[[Batch], Source] | None = None,
+    shard: Shard | None = None,
 ) -> Result:
     """`optimize` with settled arguments. `shard` makes a source that others help with."""
     warm_up(objective, train)

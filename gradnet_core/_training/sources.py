@@ -22,6 +22,10 @@ Source = Callable[[Tensor, int, int], tuple[float, Tensor]]
 """(parameters, step, stage) → (mean loss, its gradient)."""
 
 
+Exchange = Callable[[Tensor], Tensor]
+"""Hands a request to every shard, and returns their `Batch.share`s as rows, in order of rank."""
+
+
 @dataclass(frozen=True)
 class Batch:
     """The loss of one run, without noise (`exact`) or averaged over a step's noise (a `Source`)."""
@@ -31,11 +35,34 @@ class Batch:
     train: Training
     smoothing: Smoothing
 
-    def __call__(self, params: Tensor, step: int, stage: int) -> tuple[float, Tensor]:
-        total = self.share(params, step, stage, range(self.smoothing.batch_size))
-        return float(total[-1]), total[:-1]
+    @property
+    def request_size(self) -> int:
+        """How many numbers each request to the shards holds."""
+        return self.encoding.space.size + 2
 
-    def share(self, params: Tensor, step: int, stage: int, samples: range) -> Tensor:
+    @property
+    def reply_size(self) -> int:
+        """How many numbers each shard's share holds."""
+        return self.encoding.space.size + 1
+
+    def source(self, exchange: Exchange | None) -> Source:
+        """The mean over a step's samples, computed here or by the shards behind `exchange`."""
+
+        def mean(params: Tensor, step: int, stage: int) -> tuple[float, Tensor]:
+            request = torch.cat([params.double(), params.double().new_tensor([step, stage])])
+            total = exchange(request).sum(0) if exchange else self.share(request, 0, 1)
+            return float(total[-1]), total[:-1].to(params)
+
+        return mean
+
+    def share(self, request: Tensor, rank: int, size: int) -> Tensor:
+        """One shard's part of the answer to a request. Both are float64 vectors, on any device."""
+        step, stage = map(int, request[-2:].tolist())
+        count = self.smoothing.batch_size
+        samples = range(count * rank // size, count * (rank + 1) // size)
+        return self._sum(request[:-2].to(self.encoding.like), step, stage, samples).double()
+
+    def _sum(self, params: Tensor, step: int, stage: int, samples: range) -> Tensor:
         """What these samples add to the mean: the gradient, followed by the loss."""
         self._seed_loss(step)
         total = params.new_zeros(len(params) + 1)
@@ -107,3 +134,7 @@ class Batch:
                 "objective.python",
             )
         return gradient
+
+
+Shard = Callable[[Batch], Exchange]
+"""Has every shard make this batch too, and returns the way to ask them for their shares."""

@@ -56,7 +56,7 @@ def test_the_shipped_code_is_whole_and_is_what_a_job_imports(tmp_path):
     assert not [name for name in names if "__pycache__" in name]
     code = (
         "import os, gradnet_core as c, gradnet_platform as p;"
-        "import gradnet_platform._tracking.courier as t;"
+        "import gradnet_platform._tracking.uploader as t;"
         "from gradnet_platform._problem.examples import examples; p.read_graph, c.Graph;"
         "print(os.environ['GRADNET_PYTHON'], len(examples()), c.__file__, t.__file__, sep='\\n')"
     )

@@ -17,9 +17,9 @@ from gradnet_platform._jobs.submission import check_versions
 from gradnet_platform._jobs.vault import ATTEMPT_KEY, Vault
 from gradnet_platform._problem.problem import load_problem
 from gradnet_platform._processes import free_port
+from gradnet_platform._tracking.delivery import JOURNAL, Delivery
 from gradnet_platform._tracking.journal import PARENT, Journal
 from gradnet_platform._tracking.provenance import versions
-from gradnet_platform._tracking.receipt import JOURNAL, Receipt
 from gradnet_platform._tracking.store import open_client
 from gradnet_platform._tuning.campaign import load_campaign
 from harness import gradnet, result_of, started, until
@@ -213,7 +213,7 @@ def test_an_attempt_that_was_taken_for_lost_saves_nothing_more(cluster, tmp_path
     experiment = vault.experiment("shared").experiment_id
     run = client.create_run(experiment, tags={ATTEMPT_KEY: "a--later"}).info.run_id
     keeper = Keeper(Order("a", "a"), vault, experiment, tmp_path)
-    Receipt(run_ids={PARENT: run}).write(keeper.out)
+    Delivery(run_ids={PARENT: run}).write(keeper.out)
     (keeper.out / JOURNAL).write_text("{}\n")
     with pytest.raises(Superseded):
         keeper.tend()
@@ -230,6 +230,6 @@ def test_a_child_begun_after_the_last_save_is_found_again(cluster, tmp_path):
             journal.start("other", "other", {"lr": attempt}, {}, PARENT)
         parent = journal.run_id(PARENT)
         (tmp_path / JOURNAL).write_bytes(saved)
-        Receipt().write(tmp_path)
+        Delivery().write(tmp_path)
     names = sorted(run.info.run_name for run in family(open_client(cluster.uri), parent))
     assert names == ["other", "other", "parent", "same"]

@@ -23,7 +23,7 @@ from gradnet_platform._pictures.layout import positions
 from gradnet_platform._pictures.lettering import lettering
 from gradnet_platform._pictures.matrix import cells
 from gradnet_platform._pictures.overview import changes_figure, network_figure
-from gradnet_platform._pictures.scene import Scene
+from gradnet_platform._pictures.run_data import RunData
 from gradnet_platform._pictures.style import pixels
 from gradnet_platform._pictures.weights import Scale, notable
 
@@ -37,15 +37,15 @@ def drawn_weights(space, seed=0):
     return np.random.default_rng(seed).uniform(0.1, 1, len(space.graph.weights))
 
 
-def scene_of(space, goal=None, weights=None, **others):
+def data_of(space, goal=None, weights=None, **others):
     weights = drawn_weights(space) if weights is None else np.asarray(weights, float)
     network = replace(space.graph, weights=weights).select_edges(weights != 0)
     rest = {"curves": [CURVE], "snapshots": (), "bound": None, "value": None, "reference": None}
-    return Scene(space, goal or Objective(), network, **{**rest, **others})
+    return RunData(space, goal or Objective(), network, **{**rest, **others})
 
 
-def draw(folder, scene, **options):
-    arguments = (scene.space, scene.objective, scene.network, scene.curves, scene.snapshots)
+def draw(folder, run, **options):
+    arguments = (run.space, run.objective, run.network, run.curves, run.snapshots)
     draw_pictures(folder, *arguments, **options)
     return {path.name for path in folder.iterdir()}
 
@@ -71,22 +71,22 @@ def lattice(columns, rows, coordinates=True):
 def test_each_file_is_written_when_it_applies_and_removed_when_it_does_not(tmp_path):
     space = DesignSpace("base", base=lattice(4, 3), budget=Budget(total=1))
     snapshots = [(step, drawn_weights(space, step)) for step in range(3)]
-    scene = scene_of(space, objective("algebraic_connectivity"), snapshots=snapshots)
+    run = data_of(space, objective("algebraic_connectivity"), snapshots=snapshots)
     settings = dict(mpl.rcParams)
-    files = draw(tmp_path, scene, animation=True, bound=4.0, value=3.5)
+    files = draw(tmp_path, run, animation=True, bound=4.0, value=3.5)
     assert files == ALWAYS | {"changes.png", "objective.png", "animation.gif"}
     for name in files:
         with Image.open(tmp_path / name) as image:
             assert inked(image) > 0.01, name
             assert image.n_frames == (4 if name.endswith("gif") else 1)
-    assert draw(tmp_path, scene_of(DesignSpace(nodes=2), weights=[0], curves=[])) == ALWAYS
+    assert draw(tmp_path, data_of(DesignSpace(nodes=2), weights=[0], curves=[])) == ALWAYS
     assert dict(mpl.rcParams) == settings
 
 
 def test_basic_draws_one_picture_and_always_the_same(tmp_path):
-    scene = DesignSpace(nx.les_miserables_graph())
+    run = DesignSpace(nx.les_miserables_graph())
     for name in "ab":
-        assert draw(tmp_path / name, scene_of(scene), basic=True) == {"network.png"}
+        assert draw(tmp_path / name, data_of(run), basic=True) == {"network.png"}
     assert (tmp_path / "a/network.png").read_bytes() == (tmp_path / "b/network.png").read_bytes()
 
 
@@ -106,10 +106,10 @@ def test_names_stay_text(tmp_path, caplog):
     base = nx.path_graph(names)
     nx.set_node_attributes(base, {name: "$^$東" if name else "_" for name in names}, "club")
     goal = objective("social_tension", fixed={"$x^$": 1, "東京": -1})
-    scene = scene_of(DesignSpace("base", base=base, changes="decrease"), goal)
+    run = data_of(DesignSpace("base", base=base, changes="decrease"), goal)
     with caplog.at_level(logging.WARNING):
-        assert "objective.png" in draw(tmp_path, scene)
-        shown = words(network_figure(scene, basic=False))
+        assert "objective.png" in draw(tmp_path, run)
+        shown = words(network_figure(run, basic=False))
     assert not caplog.records
     assert {"$x^$", "<b>", "a\\frac{", "two lines", "é" * 23 + "…"} <= set(shown)
     assert lettering("東京")[0] in ("東京", "\\u6771\\u4eac")
@@ -120,7 +120,7 @@ def test_arrows_point_to_the_target_and_signs_differ_in_colour():
     for axis, values in (("x", [0, 1, 2]), ("y", [0, 0, 0])):
         nx.set_node_attributes(graph, dict(enumerate(values)), axis)
     space = DesignSpace(graph, changes="any", weights="any")
-    axes = network_figure(scene_of(space, weights=[1, -2]), basic=True).axes[0]
+    axes = network_figure(data_of(space, weights=[1, -2]), basic=True).axes[0]
     heads = axes.findobj(PolyCollection)[0]
     tips = [path.vertices[0, 0] - path.vertices[1, 0] for path in heads.get_paths()]
     assert tips[0] > 0 > tips[1]
@@ -131,7 +131,7 @@ def test_arrows_point_to_the_target_and_signs_differ_in_colour():
 
 def test_the_change_panel_holds_the_changed_edges_alone():
     space = DesignSpace("base", base=nx.cycle_graph(20), changes="any")
-    figure = changes_figure(scene_of(space, weights=[3, 0, 0.5, *[1] * 17]))
+    figure = changes_figure(data_of(space, weights=[3, 0, 0.5, *[1] * 17]))
     counts = [len(axes.findobj(LineCollection)[-1].get_segments()) for axes in figure.axes[:3]]
     assert counts == [20, 19, 3]
     assert "1 edge raised · 2 lowered" in words(figure)
@@ -190,9 +190,9 @@ def test_one_giant_weight_hides_no_others():
 
 @pytest.mark.parametrize("coordinates", [True, False])
 def test_a_large_network_is_drawn_in_little_memory(tmp_path, coordinates):
-    scene = scene_of(DesignSpace(lattice(200, 200, coordinates)))
+    run = data_of(DesignSpace(lattice(200, 200, coordinates)))
     tracemalloc.start()
-    draw(tmp_path, scene, basic=True)
+    draw(tmp_path, run, basic=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 40_000**2 / 10
@@ -203,7 +203,7 @@ def test_a_large_network_is_drawn_in_little_memory(tmp_path, coordinates):
 def test_curves_may_be_short_or_have_gaps():
     gaps = {"step": [0, 1], "value": [None, np.inf], "best_value": [np.nan, 0], "loss": [1, np.nan]}
     curves = [gaps, {key: [0] for key in CURVE}, {key: [] for key in CURVE}]
-    figure = convergence_figure(scene_of(DesignSpace(nodes=3), curves=curves, bound=0.0, value=0.0))
+    figure = convergence_figure(data_of(DesignSpace(nodes=3), curves=curves, bound=0.0, value=0.0))
     assert {"bound 0", "result 0"} <= set(words(figure))
 
 
@@ -225,7 +225,7 @@ def test_an_objective_has_no_picture_where_none_applies():
 
     holed = DesignSpace(lattice(4, 4).select_edges(np.arange(1, 24)))
     for goal in (objective("algebraic_connectivity"), FunctionObjective(logic_gate), Objective()):
-        assert objective_figure(scene_of(holed, goal)) is None
+        assert objective_figure(data_of(holed, goal)) is None
 
 
 @pytest.mark.parametrize("count", [0, 9])
@@ -235,8 +235,8 @@ def test_an_objective_has_no_picture_where_none_applies():
 def test_snapshots_run_from_the_start_to_the_result(name, keys, count):
     space = DesignSpace(nodes=8)
     snapshots = [(step, drawn_weights(space) ** (1 + 3 * step)) for step in range(count)]
-    scene = scene_of(space, objective(name, **keys), snapshots=snapshots, value=7.0)
-    captions = [w for w in words(objective_figure(scene)) if w.startswith(("step", "result"))]
+    run = data_of(space, objective(name, **keys), snapshots=snapshots, value=7.0)
+    captions = [w for w in words(objective_figure(run)) if w.startswith(("step", "result"))]
     assert captions[-1] == "result: 7"
     assert (len(captions), captions[0]) == ((4, "step 0: 1") if count else (1, "result: 7"))
 
@@ -246,12 +246,12 @@ def test_a_reconstruction_is_set_beside_its_reference_by_name():
     phases = TimeSeries(np.arange(3.0), list("abc"), np.zeros((3, 3)))
     goal = objective("kuramoto_reconstruction", phases=phases)
     reference = as_graph(nx.Graph(["cb", "ba"]))
-    scene = scene_of(space, goal, [1, 0, 0.75], reference=reference)
-    assert "the largest error in a weight is 0.25" in words(objective_figure(scene))
-    assert "error" not in words(objective_figure(replace(scene, reference=None)))
+    run = data_of(space, goal, [1, 0, 0.75], reference=reference)
+    assert "the largest error in a weight is 0.25" in words(objective_figure(run))
+    assert "error" not in words(objective_figure(replace(run, reference=None)))
 
 
 def test_a_gate_shows_its_truth_table():
     space = DesignSpace(nx.DiGraph(["AH", "BH", "HO"]), nodes=list("ABHO"))
-    scene = scene_of(space, objective("logic_gate", gate="and"), [9, 9, 9])
-    assert "2 of 4 rows are right after 2 rounds" in words(objective_figure(scene))
+    run = data_of(space, objective("logic_gate", gate="and"), [9, 9, 9])
+    assert "2 of 4 rows are right after 2 rounds" in words(objective_figure(run))

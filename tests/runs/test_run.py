@@ -233,7 +233,7 @@ def test_runs_that_start_at_once_on_a_new_store_are_all_recorded_failures_too(wo
 
 
 def test_a_run_outlives_its_mlflow_server_and_the_records_follow_later(work, undisturbed):
-    database, port, receipt = (
+    database, port, delivery = (
         f"sqlite:///{work}/server.db",
         free_port(),
         work / "out/tracking/receipt.json",
@@ -243,7 +243,7 @@ def test_a_run_outlives_its_mlflow_server_and_the_records_follow_later(work, und
         url = server.enter_context(mlflow_server(database, port, work / "server"))
         env = {"MLFLOW_TRACKING_URI": url.replace("//", "//user:hunter2@")}
         with started("run", "p.yaml", "--out", "out", cwd=work, env=env) as run:
-            until(lambda: receipt.exists() and json.loads(receipt.read_text())["run_ids"])
+            until(lambda: delivery.exists() and json.loads(delivery.read_text())["run_ids"])
             server.close()
             (work / "hold").unlink()
             assert run.wait(120) == 0

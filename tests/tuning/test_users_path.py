@@ -15,8 +15,8 @@ from gradnet_platform import load_network
 from gradnet_platform._problem.problem import load_problem
 from gradnet_platform._problem.task import build_task
 from gradnet_platform._processes import free_port, port_is_free
+from gradnet_platform._tracking.delivery import Delivery
 from gradnet_platform._tracking.links import where_to_look
-from gradnet_platform._tracking.receipt import Receipt
 from harness import gradnet, started, until
 
 KEYS = ["train.lr", "smoothing.radius", "smoothing.batch_size"]
@@ -154,7 +154,7 @@ def browse(page, link, out, screenshots):
     )
     page.goto(link)
     page.get_by_role("link", name="quantum", exact=True).wait_for()
-    printed = where_to_look(Receipt.read(out))
+    printed = where_to_look(Delivery.read(out))
     page.goto(link.partition("#")[0] + printed[printed.index("#") :])
 
     def cell(row, column):

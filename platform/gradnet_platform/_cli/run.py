@@ -41,8 +41,8 @@ def run(
 
 def describe(result: dict[str, Any], out: Path) -> str:
     """A result for a person to read."""
+    from gradnet_platform._tracking.delivery import Delivery
     from gradnet_platform._tracking.links import where_to_look
-    from gradnet_platform._tracking.receipt import Receipt
 
     rows = {"status": _status(result)}
     if result["value"] is not None:
@@ -79,7 +79,7 @@ def describe(result: dict[str, Any], out: Path) -> str:
         if (out / name).exists()
     ]
     rows["results"] = f"{out} ({', '.join(shown)}, …)"
-    if link := where_to_look(Receipt.read(out)):
+    if link := where_to_look(Delivery.read(out)):
         rows["MLflow"] = link
     return "\n".join([result["name"], *(f"  {name:8} {text}" for name, text in rows.items())])
 

@@ -39,8 +39,8 @@ def tune(
 
 def describe(result: dict[str, Any], out: Path) -> str:
     """A campaign's summary for a person to read."""
+    from gradnet_platform._tracking.delivery import Delivery
     from gradnet_platform._tracking.links import where_to_look
-    from gradnet_platform._tracking.receipt import Receipt
     from gradnet_platform._tuning.trials import brief
 
     statuses = {
@@ -63,6 +63,6 @@ def describe(result: dict[str, Any], out: Path) -> str:
         rows["best"] = ", ".join([which, *chosen])
     shown = [name for name in ("best.yaml", "trials.csv", "search.png") if (out / name).exists()]
     rows["results"] = f"{out} ({', '.join(shown)}, …)"
-    if link := where_to_look(Receipt.read(out)):
+    if link := where_to_look(Delivery.read(out)):
         rows["MLflow"] = link
     return "\n".join([result["name"], *(f"  {name:8} {text}" for name, text in rows.items())])

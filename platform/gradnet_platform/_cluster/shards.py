@@ -1,7 +1,7 @@
 """One noise batch shared among processes, with torch.distributed.
 
 Rank 0 runs the training loop, and so takes every decision. For each evaluation it broadcasts the
-parameters, every rank computes its samples, and the sums are reduced to rank 0. Two ranks on gloo
+request, every rank computes its share, and the shares are gathered on rank 0. Two ranks on gloo
 send to each other instead: its collectives pass through more threads, and take twice as long.
 """
 
@@ -19,13 +19,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 from gradnet_core import DivergenceError, GradNetError
-from gradnet_core._training.descent import make_batch
-from gradnet_core._training.sources import Batch, Source
+from gradnet_core._internal import Batch, Exchange, make_batch
 from gradnet_platform._problem.task import Task
 from gradnet_platform._runs.restart import PeerLost
 
 _EVALUATE, _BIND, _END = range(3)
-_HEADER = 3  # command, step, stage
 _PATIENCE = timedelta(days=30)  # a rank may wait long for rank 0; Ray notices one that has died
 
 
@@ -58,21 +56,21 @@ class Group:
     def leading(self, task: Task) -> Iterator[Any]:
         """On rank 0: what `solve` takes as `shard`. The other ranks are released at the end."""
 
-        def shard(batch: Batch) -> Source:
+        def shard(batch: Batch) -> Exchange:
             space = batch.encoding.space
             self._broadcast(_BIND)
             self._exchange([None if space is task.space else space, batch.train, batch.smoothing])
-            self._length = space.size
+            self._length = batch.request_size
 
-            def source(params: Tensor, step: int, stage: int) -> tuple[float, Tensor]:
-                self._broadcast(_EVALUATE, step, stage, params)
-                total = self._contribute(task, batch, params, step, stage)
-                if total[-1]:
+            def exchange(request: Tensor) -> Tensor:
+                self._broadcast(_EVALUATE, request)
+                shares = self._contribute(task, batch, request)
+                if shares[:, -1].any():
                     diverged, message = json.loads(self._store.get("failure"))
                     raise (DivergenceError if diverged else GradNetError)(message)
-                return float(total[-2]), total[:-2].to(params)
+                return shares[:, :-1]
 
-            return source
+            return exchange
 
         self._length = 0
         yield shard
@@ -83,57 +81,49 @@ class Group:
         self._length, batch = 0, None
         while True:
             message = self._broadcast(_END)
-            command, step, stage = map(int, message[:_HEADER].tolist())
+            command = int(message[0])
             if command == _END:
                 return
             if command == _BIND:
                 space, train, smoothing = self._exchange([None] * 3)
                 batch = make_batch(space or task.space, task.objective, train, smoothing)
-                self._length = batch.encoding.space.size
+                self._length = batch.request_size
             elif batch:
-                self._contribute(
-                    task, batch, message[_HEADER:].to(batch.encoding.like), step, stage
-                )
+                self._contribute(task, batch, message[1:])
 
-    def _contribute(
-        self, task: Task, batch: Batch, params: Tensor, step: int, stage: int
-    ) -> Tensor:
-        """The sum over ranks of (gradient, loss, failures). A rank that fails still takes part."""
-        count = batch.smoothing.batch_size
-        samples = range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
-        total = torch.zeros(len(params) + 2, dtype=torch.float64, device=self._wire)
-        summed = self._summing(total)
+    def _contribute(self, task: Task, batch: Batch, request: Tensor) -> Tensor:
+        """On rank 0, each rank's share and whether it failed. One that fails still takes part."""
+        rows = 1 if self.rank else self.size
+        shares = torch.zeros(rows, batch.reply_size + 1, dtype=torch.float64, device=self._wire)
+        gathered = self._gathering(shares)
         try:
-            total[:-1] = batch.share(params, step, stage, samples)
+            shares[0, :-1] = batch.share(request, self.rank, self.size)
         except Exception as error:
             self._store.set(
                 "failure", json.dumps([isinstance(error, DivergenceError), task.explain(error)])
             )
             # This returns once the store has it, so rank 0 cannot read an older one.
             self._store.get("failure")
-            total[-1] = 1
+            shares[0, -1] = 1
         with _peers():
-            summed()
-        return total
+            gathered()
+        return shares
 
-    def _summing(self, total: Tensor) -> Callable[[], object]:
-        """The call that, once every rank has filled its `total`, leaves their sum in rank 0's."""
+    def _gathering(self, shares: Tensor) -> Callable[[], object]:
+        """The call that, once every rank has filled its first row, leaves them all with rank 0."""
         if not self._pair:
-            return lambda: dist.reduce(total, dst=0)
+            return lambda: dist.gather(shares[0].clone(), None if self.rank else list(shares))
         if self.rank:
-            return lambda: dist.send(total, dst=0)
-        theirs = torch.empty_like(total)
+            return lambda: dist.send(shares[0], dst=0)
         with _peers():
-            arrival: Any = dist.irecv(theirs, src=1)  # asked for now, so that it need not wait
-        return lambda: (arrival.wait(), total.add_(theirs))
+            arrival: Any = dist.irecv(shares[1], src=1)  # asked for now, so that it need not wait
+        return arrival.wait
 
-    def _broadcast(
-        self, command: int, step: int = 0, stage: int = 0, params: Tensor | None = None
-    ) -> Tensor:
-        message = torch.zeros(_HEADER + self._length, dtype=torch.float64, device=self._wire)
-        message[:_HEADER] = torch.tensor([command, step, stage])
-        if params is not None:
-            message[_HEADER:] = params
+    def _broadcast(self, command: int, request: Tensor | None = None) -> Tensor:
+        message = torch.zeros(1 + self._length, dtype=torch.float64, device=self._wire)
+        message[0] = command
+        if request is not None:
+            message[1:] = request
         with _peers():
             if not self._pair:
                 dist.broadcast(message, src=0)

@@ -12,8 +12,7 @@ import ray
 import torch
 import torch.distributed as dist
 
-from gradnet_core._training.loop import Observer
-from gradnet_core._training.optimize import warm_up
+from gradnet_core._internal import Observer, warm_up
 from gradnet_platform._cluster.connection import USER_HOME
 from gradnet_platform._cluster.shards import Group, open_store
 from gradnet_platform._problem.task import Task

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gradnet_core._errors import listing, suggestion
-from gradnet_core._graph import Array
+from gradnet_core._internal import Array, listing, suggestion
 from gradnet_platform._files.archives import open_archive
 from gradnet_platform._files.cells import pack, to_arrow
 from gradnet_platform._files.limits import MAX_NESTING, MAX_NODES, unpacked_limit

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gradnet_core._graph import Array
+from gradnet_core._internal import Array
 
 _BLOCK = 50_000
 

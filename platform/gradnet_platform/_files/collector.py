@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pyarrow as pa
 
-from gradnet_core._errors import InputError, suggestion
-from gradnet_core._graph import Array
+from gradnet_core import InputError
+from gradnet_core._internal import Array, suggestion
 from gradnet_platform._files.cells import Cells, Texts, pack
 from gradnet_platform._files.limits import MAX_CELLS
 from gradnet_platform._files.options import GraphOptions

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gradnet_core._graph import Array
+from gradnet_core._internal import Array
 from gradnet_platform._files.cells import split, to_numpy
 from gradnet_platform._files.limits import MAX_CELLS, MAX_EDGES
 from gradnet_platform._files.numbers import is_number

@@ -7,8 +7,8 @@ from itertools import count
 
 import numpy as np
 
-from gradnet_core._errors import InputError, listing
-from gradnet_core._graph import Array
+from gradnet_core import InputError
+from gradnet_core._internal import Array, listing
 from gradnet_platform._files.formulas import unguard
 from gradnet_platform._files.headers import Knows, text_above_numbers, with_header, words
 from gradnet_platform._files.numbers import all_numbers, is_number

@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing
 from itertools import islice
 from typing import Any
 
-from gradnet_core._errors import listing, suggestion
+from gradnet_core._internal import listing, suggestion
 from gradnet_platform._files.archives import open_archive
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gradnet_core._errors import InputError
-from gradnet_core._graph import Graph, as_graph
+from gradnet_core import Graph, InputError
+from gradnet_core._internal import as_graph
 from gradnet_platform._files import arrays, matpower
 from gradnet_platform._files.edge_lists import knows_edge_header, read_edge_list
 from gradnet_platform._files.formats import detect_format, read_table

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gradnet_core._graph import as_floats
+from gradnet_core._internal import as_floats
 from gradnet_platform._files.formulas import unguard
 from gradnet_platform._files.numbers import all_numbers, is_number
 from gradnet_platform._files.sniffing import split_line

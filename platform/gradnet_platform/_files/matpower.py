@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gradnet_core._graph import Array
+from gradnet_core._internal import Array
 from gradnet_platform._files.numbers import parse
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.records import Records, take_weights

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gradnet_core._graph import Array
+from gradnet_core._internal import Array
 from gradnet_platform._files.cells import Cells, pack
 from gradnet_platform._files.headers import without_totals
 from gradnet_platform._files.limits import MAX_NODES

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from gradnet_core._graph import Array
+from gradnet_core._internal import Array
 from gradnet_platform._files.delimited import split_text
 from gradnet_platform._files.limits import MAX_CELLS, MAX_EDGES, MAX_NODES
 from gradnet_platform._files.matrices import matrix_records

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gradnet_core._graph import Graph
+from gradnet_core import Graph
 from gradnet_platform._files.formats import TABLE_FORMATS, detect_format, read_table
 from gradnet_platform._files.graphs import read_graph_with_notes
 from gradnet_platform._files.headers import text_above_numbers, with_header, without_title

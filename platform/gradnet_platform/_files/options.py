@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, field_validator
 
-from gradnet_core._validation import Positive, Settings
+from gradnet_core._internal import Positive, Settings
 
 Format = Literal[
     "table", "xlsx", "adjlist", "mtx", "gml", "graphml", "gexf", "pajek", "npy", "npz", "mat",

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gradnet_core._errors import listing, suggestion
-from gradnet_core._graph import Array, Graph, as_floats
+from gradnet_core import Graph
+from gradnet_core._internal import Array, as_floats, listing, suggestion
 from gradnet_platform._files.limits import MAX_EDGES, MAX_NODES
 from gradnet_platform._files.options import FileOptions, GraphOptions
 from gradnet_platform._files.source import Source

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gradnet_core._graph import Array, TimeSeries
+from gradnet_core import TimeSeries
+from gradnet_core._internal import Array
 from gradnet_platform._files.formats import TABLE_FORMATS, detect_format, read_table
 from gradnet_platform._files.headers import text_above_numbers, with_header, without_title
 from gradnet_platform._files.numbers import GAPS, all_numbers, is_number

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from gradnet_core._errors import InputError
+from gradnet_core import InputError
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.text import decode, fault, read_bytes
 

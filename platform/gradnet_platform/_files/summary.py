@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gradnet_core._errors import GradNetError, InputError
-from gradnet_core._graph import Graph
+from gradnet_core import GradNetError, Graph, InputError
 from gradnet_platform._files.graphs import read_graph_with_notes
 from gradnet_platform._files.nodes import read_nodes_with_notes
 from gradnet_platform._files.options import GraphOptions, TableOptions
@@ -78,7 +77,7 @@ def _lambda2(graph: Graph, components: int, notes: list[str]) -> float | None:
         return None
     if components > 1:
         return 0.0
-    from gradnet_core._spectral.fiedler import fiedler_value
+    from gradnet_core._internal import fiedler_value
 
     try:
         return fiedler_value(graph)

@@ -10,9 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from gradnet_core._design.geometry import LATITUDES, LONGITUDES
-from gradnet_core._errors import InputError, suggestion
-from gradnet_core._graph import Array
+from gradnet_core import InputError
+from gradnet_core._internal import LATITUDES, LONGITUDES, Array, suggestion
 from gradnet_platform._files.cells import Cells, Texts
 from gradnet_platform._files.formulas import unguard
 from gradnet_platform._files.limits import MAX_CELLS, MAX_COLUMNS

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gradnet_core._errors import InputError, suggestion
+from gradnet_core import InputError
+from gradnet_core._internal import suggestion
 from gradnet_platform._files.limits import MAX_BYTES, unpacked_limit
 
 _PACKED: dict[bytes, Callable[..., Any]] = {

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from gradnet_core._graph import Graph
+from gradnet_core import Graph
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
 from gradnet_platform._files.table import Table

@@ -9,7 +9,8 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from gradnet_core._graph import Array, Graph
+from gradnet_core import Graph
+from gradnet_core._internal import Array
 from gradnet_platform._atomic import atomic
 from gradnet_platform._files.formulas import guard
 

@@ -46,8 +46,7 @@ class Work:
 
     def check(self) -> None:
         """Read the data and try the loss, as the job will."""
-        from gradnet_platform._problem.task import build_task
-        from gradnet_platform._runs.run import try_loss
+        from gradnet_platform._problem.task import build_task, try_loss
         from gradnet_platform._tuning.tasks import Tasks
 
         if isinstance(self.source, Campaign):

@@ -22,8 +22,8 @@ from gradnet_platform._jobs.vault import ATTEMPT_KEY, Vault, own_vault
 from gradnet_platform._problem.document import read_document
 from gradnet_platform._runs.interrupts import Interrupts
 from gradnet_platform._tracking import store
+from gradnet_platform._tracking.delivery import JOURNAL, UPLOADER_LOCK, Delivery
 from gradnet_platform._tracking.journal import PARENT
-from gradnet_platform._tracking.receipt import COURIER_LOCK, JOURNAL, Receipt
 from gradnet_platform._tuning.campaign import is_campaign
 
 _SAVE_SECONDS = 5.0
@@ -88,7 +88,7 @@ class Keeper:
 
     def tend(self) -> bool:
         """Save, if that is due. Returns whether it has just been done."""
-        self._run_id = self._run_id or Receipt.read(self.out).run_ids.get(PARENT)
+        self._run_id = self._run_id or Delivery.read(self.out).run_ids.get(PARENT)
         began = time.monotonic()
         if not self._run_id or began < self._due or self._journalled() == self._restored:
             return False
@@ -109,7 +109,7 @@ class Keeper:
         """Save the folder as the work left it."""
         if self._journalled() == self._restored:  # it was refused, or stopped before it began
             return
-        with FileLock(self.out / COURIER_LOCK):  # the courier of work that was killed may go on
+        with FileLock(self.out / UPLOADER_LOCK):  # the uploader of work that was killed may go on
             pass
         self._due, deadline = 0.0, time.monotonic() + _LAST_SAVE_SECONDS
         while not self.tend():
@@ -119,7 +119,7 @@ class Keeper:
                     f"head: copy them from there. {self._trouble}"
                 )
             time.sleep(1)
-        if self._order.resumes and Receipt.read(self.out).complete(self.out):
+        if self._order.resumes and Delivery.read(self.out).complete(self.out):
             with suppress(GradNetError):
                 self._vault.close_strays(self._experiment_id, str(self._run_id))
 

@@ -11,7 +11,7 @@ from gradnet_platform._jobs.bundle import INPUTS
 from gradnet_platform._jobs.vault import Vault
 from gradnet_platform._runs import folder
 from gradnet_platform._runs.run import WRITTEN as RUN_WRITES
-from gradnet_platform._tracking.receipt import Receipt
+from gradnet_platform._tracking.delivery import Delivery
 from gradnet_platform._tuning.tune import WRITTEN as CAMPAIGN_WRITES
 
 _WRITTEN = tuple(dict.fromkeys((*RUN_WRITES, *CAMPAIGN_WRITES, INPUTS)))
@@ -33,7 +33,7 @@ def fetch(vault: Vault, job: str, out: Path, overwrite: bool) -> None:
         if (inputs / INPUTS).exists():
             (inputs / INPUTS).rename(state / INPUTS)
         _localise(state, job)
-        replace(Receipt.read(state), uri=vault.shown).write(state)
+        replace(Delivery.read(state), uri=vault.shown).write(state)
         check_out(out, overwrite)
         folder.clear(out, _WRITTEN)
         for name in _WRITTEN:

@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 from gradnet_core import GradNetError, InputError
 from gradnet_platform._jobs.api import JOB_KEY
 from gradnet_platform._tracking import store
-from gradnet_platform._tracking.receipt import FOLDER, JOURNAL
+from gradnet_platform._tracking.delivery import FOLDER, JOURNAL
 
 ATTEMPT_KEY = f"{JOB_KEY}.attempt"
 _STATE_KEY = f"{JOB_KEY}.state"
@@ -22,7 +22,7 @@ _ARTIFACTS = "job"
 _INPUTS = "inputs.zip"
 _SLOTS = ("state-a.zip", "state-b.zip")  # taken in turn, so that a broken upload costs nothing
 # Each record is copied before the files that it speaks of, so that a copy made during a run is
-# one that a resume can use: the receipt, the trials' records, checkpoints, results, the journal.
+# one that a resume can use: the delivery, the trials' records, checkpoints, results, the journal.
 _COPY_ORDER = (f"{FOLDER}/*.json", "checkpoints/*.json", "checkpoints/*", "**/*")
 
 

@@ -7,9 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from gradnet_core._graph import Array
-from gradnet_core._training.gap import relative_gap
-from gradnet_platform._pictures.scene import Curve, Scene
+from gradnet_core._internal import Array, relative_gap
+from gradnet_platform._pictures.run_data import Curve, RunData
 from gradnet_platform._pictures.style import (
     BLUE,
     INK,
@@ -26,15 +25,15 @@ _MOST_RESTARTS = 50
 _LOG_RANGE = 100  # positive values that span more than this factor get a logarithmic axis
 
 
-def convergence_figure(scene: Scene) -> Figure:
+def convergence_figure(run: RunData) -> Figure:
     """The objective, beside its distance from the bound or else the loss that was descended."""
-    note = f"{'higher' if scene.objective.maximize else 'lower'} is better"
-    if len(scene.curves) > 1:
-        note += f" · the best of {counted(len(scene.curves), 'restart')} is in colour"
-    figure = new_figure(9.6, 4.2, scene.title, note)
-    curves = [_thinned(curve) for curve in scene.curves[:_MOST_RESTARTS]]
-    _draw_values(chart(figure, (0.85, 0.6, 3.8, 2.5), "objective", "step"), curves, scene)
-    box, bound = (5.55, 0.6, 3.8, 2.5), scene.bound
+    note = f"{'higher' if run.objective.maximize else 'lower'} is better"
+    if len(run.curves) > 1:
+        note += f" · the best of {counted(len(run.curves), 'restart')} is in colour"
+    figure = new_figure(9.6, 4.2, run.title, note)
+    curves = [_thinned(curve) for curve in run.curves[:_MOST_RESTARTS]]
+    _draw_values(chart(figure, (0.85, 0.6, 3.8, 2.5), "objective", "step"), curves, run)
+    box, bound = (5.55, 0.6, 3.8, 2.5), run.bound
     if bound is None:
         _draw(chart(figure, box, "training loss", "step"), curves, "loss")
     else:
@@ -54,19 +53,19 @@ def _thinned(curve: Curve) -> dict[str, Array]:
     return {key: np.where(np.isfinite(column), column, np.nan) for key, column in columns.items()}
 
 
-def _draw_values(axes: Axes, curves: list[dict[str, Array]], scene: Scene) -> None:
+def _draw_values(axes: Axes, curves: list[dict[str, Array]], run: RunData) -> None:
     _draw(axes, curves, "best_value", "best so far")
     if curves and not np.array_equal(curves[0]["value"], curves[0]["best_value"], equal_nan=True):
         best = curves[0]
         axes.plot(best["step"], best["value"], color=BLUE, lw=0.8, alpha=0.5, label="each step")
-    if scene.bound is not None:
-        axes.axhline(scene.bound, color=INK, lw=1, ls="--", label=f"bound {number(scene.bound, 6)}")
-    if scene.value is not None:
+    if run.bound is not None:
+        axes.axhline(run.bound, color=INK, lw=1, ls="--", label=f"bound {number(run.bound, 6)}")
+    if run.value is not None:
         last = curves[0]["step"].max(initial=0) if curves else 0
-        label = f"result {number(scene.value, 6)}"
-        axes.plot(last, scene.value, "o", color=ORANGE, ms=5, label=label, zorder=4)
+        label = f"result {number(run.value, 6)}"
+        axes.plot(last, run.value, "o", color=ORANGE, ms=5, label=label, zorder=4)
     if axes.get_legend_handles_labels()[0]:
-        corner: Any = "lower right" if scene.objective.maximize else "upper right"
+        corner: Any = "lower right" if run.objective.maximize else "upper right"
         axes.legend(loc=corner, fontsize=8, labelcolor=INK, facecolor="white", edgecolor="none")
 
 

@@ -11,7 +11,8 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.patheffects import withStroke
 from matplotlib.textpath import text_to_path
 
-from gradnet_core._graph import Array, Graph
+from gradnet_core import Graph
+from gradnet_core._internal import Array
 from gradnet_platform._pictures.edges import draw_edges
 from gradnet_platform._pictures.lettering import lettering
 from gradnet_platform._pictures.style import INK, Box, panel

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from gradnet_core._design.space import DesignSpace
-from gradnet_core._graph import Array, Graph
-from gradnet_core._objective import Objective
+from gradnet_core import DesignSpace, Graph, Objective
+from gradnet_core._internal import Array
 from gradnet_platform._pictures.convergence import convergence_figure
 from gradnet_platform._pictures.figures import objective_figure
 from gradnet_platform._pictures.overview import adjacency_figure, changes_figure, network_figure
 from gradnet_platform._pictures.progress import save_animation
-from gradnet_platform._pictures.scene import Curve, Scene
+from gradnet_platform._pictures.run_data import Curve, RunData
 from gradnet_platform._pictures.style import save
 
 
@@ -41,15 +40,15 @@ def draw_pictures(
         reference: The true network, for a reconstruction to be set beside.
         value: The objective of `network`, which a finishing step may have taken past the curves.
     """
-    scene = Scene(space, objective, network, curves, snapshots, bound, value, reference)
-    save(network_figure(scene, basic), folder / "network.png")
+    run = RunData(space, objective, network, curves, snapshots, bound, value, reference)
+    save(network_figure(run, basic), folder / "network.png")
     if basic:
         return
-    save(adjacency_figure(scene), folder / "adjacency.png")
-    save(convergence_figure(scene), folder / "convergence.png")
+    save(adjacency_figure(run), folder / "adjacency.png")
+    save(convergence_figure(run), folder / "convergence.png")
     optional = {
-        "changes.png": changes_figure(scene) if space.graph.weights.any() else None,
-        "objective.png": objective_figure(scene),
+        "changes.png": changes_figure(run) if space.graph.weights.any() else None,
+        "objective.png": objective_figure(run),
     }
     for name, figure in optional.items():
         if figure is None:
@@ -57,6 +56,6 @@ def draw_pictures(
         else:
             save(figure, folder / name)
     if animation:
-        save_animation(scene, folder / "animation.gif")
+        save_animation(run, folder / "animation.gif")
     else:
         (folder / "animation.gif").unlink(missing_ok=True)

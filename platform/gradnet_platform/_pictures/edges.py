@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from scipy.ndimage import gaussian_filter
 
-from gradnet_core._graph import Array, Graph
+from gradnet_core import Graph
+from gradnet_core._internal import Array
 from gradnet_platform._pictures.style import FAINT
 from gradnet_platform._pictures.weights import Scale
 

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
-from gradnet_core._design.geometry import map_positions
-from gradnet_core._graph import Array, Graph
+from gradnet_core import Graph
+from gradnet_core._internal import Array, map_positions
 from gradnet_platform._pictures.weights import notable
 
 _STRESS_NODES = 400

@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gradnet_core._graph import Array, Graph
+from gradnet_core import Graph
+from gradnet_core._internal import Array
 from gradnet_platform._pictures.lettering import lettering
 from gradnet_platform._pictures.style import FAINT, INK, MUTED, Box, number, panel
 from gradnet_platform._pictures.weights import Scale

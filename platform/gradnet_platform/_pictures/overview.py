@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from gradnet_core._graph import Graph
+from gradnet_core import Graph
 from gradnet_platform._pictures.diagram import Look, draw_diagram
 from gradnet_platform._pictures.matrix import block_size, draw_matrix
-from gradnet_platform._pictures.scene import Scene
+from gradnet_platform._pictures.run_data import RunData
 from gradnet_platform._pictures.style import colour_bar, counted, new_figure, number
 from gradnet_platform._pictures.weights import Scale, notable
 
@@ -15,30 +15,30 @@ _MOST_UNUSED = 3000  # more unused candidates than this would veil the network
 _UNCHANGED = 1e-9  # of a weight: what rounding leaves of no change
 
 
-def network_figure(scene: Scene, basic: bool) -> Figure:
+def network_figure(run: RunData, basic: bool) -> Figure:
     """The final network, over the candidates that it leaves unused."""
-    network, scale = scene.network, Scale.of(scene.network.weights)
+    network, scale = run.network, Scale.of(run.network.weights)
     shown = len(notable(network).weights)
     note = f"{counted(len(network.nodes), 'node')} · {counted(shown, 'edge')}"
     if faint := len(network.weights) - shown:
         note += f", and {faint:,} of negligible weight"
-    unused = scene.outline
+    unused = run.outline
     if unused and not shown < len(unused.weights) <= _MOST_UNUSED:
         unused = None
-    height = _height(scene, 8.2, 3.5, 6.4)
-    title = scene.title if scene.value is None else f"{scene.title}: {number(scene.value, 6)}"
+    height = _height(run, 8.2, 3.5, 6.4)
+    title = run.title if run.value is None else f"{run.title}: {number(run.value, 6)}"
     figure = new_figure(8.8, height + 1.0, title, note + " · unused in grey" * bool(unused))
     look = Look(scale, unused, names=_MOST_NAMED_QUICKLY if basic else _MOST_NAMED)
-    draw_diagram(figure, (0.3, 0.15, 8.2, height), network, scene.points, look)
+    draw_diagram(figure, (0.3, 0.15, 8.2, height), network, run.points, look)
     colour_bar(figure, 6.9, height + 0.56, scale.colours(), "weight")
     if basic:
         figure.set_dpi(80)
     return figure
 
 
-def adjacency_figure(scene: Scene) -> Figure:
+def adjacency_figure(run: RunData) -> Figure:
     """The final network's matrix."""
-    network, scale = scene.network, Scale.of(scene.network.weights)
+    network, scale = run.network, Scale.of(run.network.weights)
     block = block_size(network)
     note = "each row reads from the columns" if network.directed else "nodes in their given order"
     if block > 1:
@@ -49,31 +49,29 @@ def adjacency_figure(scene: Scene) -> Figure:
     return figure
 
 
-def changes_figure(scene: Scene) -> Figure:
+def changes_figure(run: RunData) -> Figure:
     """The network before and after, and the difference."""
-    before = scene.space.graph.weights
-    difference = scene.weights - before
-    change = scene.graph(np.where(np.abs(difference) > _UNCHANGED * np.abs(before), difference, 0))
-    height = _height(scene, 4.0, 2.0, 4.4)
+    before = run.space.graph.weights
+    difference = run.weights - before
+    change = run.graph(np.where(np.abs(difference) > _UNCHANGED * np.abs(before), difference, 0))
+    height = _height(run, 4.0, 2.0, 4.4)
     figure = new_figure(12.6, height + 1.6, "What changed", _tally(notable(change)))
-    weights, changes = Scale.of(before, scene.weights), Scale.of(change.weights)
+    weights, changes = Scale.of(before, run.weights), Scale.of(change.weights)
     panels = [
-        ("before", scene.base, Look(weights)),
-        ("after", scene.network, Look(weights)),
-        ("change", change, Look(changes, scene.base, names=40)),
+        ("before", run.base, Look(weights)),
+        ("after", run.network, Look(weights)),
+        ("change", change, Look(changes, run.base, names=40)),
     ]
     for place, (title, graph, look) in enumerate(panels):
-        draw_diagram(
-            figure, (0.2 + 4.1 * place, 0.55, 4.0, height), graph, scene.points, look, title
-        )
+        draw_diagram(figure, (0.2 + 4.1 * place, 0.55, 4.0, height), graph, run.points, look, title)
     colour_bar(figure, 3.45, 0.27, weights.colours(), "weight")
     colour_bar(figure, 9.6, 0.27, changes.colours(), "change in weight")
     return figure
 
 
-def _height(scene: Scene, width: float, least: float, most: float) -> float:
+def _height(run: RunData, width: float, least: float, most: float) -> float:
     """The height at which a panel of this width fits the layout, margins included."""
-    across, up = np.ptp(scene.points, axis=0)
+    across, up = np.ptp(run.points, axis=0)
     return float(np.clip(0.7 + (width - 0.7) * up / across, least, most)) if across else most
 
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from gradnet_core._objective import Objective
+from gradnet_core import Objective
 from gradnet_platform._pictures.lettering import lettering
 from gradnet_platform._pictures.style import (
     BLUE,

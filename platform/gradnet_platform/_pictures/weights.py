@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import FuncNorm
 
-from gradnet_core._graph import Array, Graph
+from gradnet_core import Graph
+from gradnet_core._internal import Array
 from gradnet_platform._pictures.style import GREYS, POSITIVE, SIGNED
 
 _NEGLIGIBLE = 1e-3

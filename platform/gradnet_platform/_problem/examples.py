@@ -4,7 +4,8 @@ import shutil
 from os import PathLike
 from pathlib import Path
 
-from gradnet_core._errors import InputError, suggestion
+from gradnet_core import InputError
+from gradnet_core._internal import suggestion
 
 _FOLDER = Path(__file__).parent.parent / "examples"
 

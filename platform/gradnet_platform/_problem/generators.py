@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from gradnet_core import Graph, InputError
-from gradnet_core._errors import suggestion
-from gradnet_core._graph import as_floats, as_graph, attribute
+from gradnet_core._internal import as_floats, as_graph, attribute, suggestion
 from gradnet_platform._files.graphs import apply_options
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._problem.sources import Generator

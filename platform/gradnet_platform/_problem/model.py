@@ -6,9 +6,15 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
 from gradnet_core import Budget, InputError
-from gradnet_core._design.space import Rules
-from gradnet_core._training.settings import Smoothing, Training
-from gradnet_core._validation import Count, NonNegative, Positive, Settings
+from gradnet_core._internal import (
+    Count,
+    NonNegative,
+    Positive,
+    Rules,
+    Settings,
+    Smoothing,
+    Training,
+)
 from gradnet_platform._problem.sources import CandidateSource, GraphSource, NodeSource, StartSource
 
 

@@ -7,8 +7,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from gradnet_core import DesignSpace, Graph, InputError
-from gradnet_core._design import alignment, geometry
-from gradnet_core._design.space import Rules
+from gradnet_core._internal import (
+    Rules,
+    as_node_table,
+    check_node_count,
+    merge_nodes,
+    nearest,
+    within,
+)
 from gradnet_platform._files.graphs import apply_options, read_graph_with_notes
 from gradnet_platform._files.nodes import read_nodes_with_notes
 from gradnet_platform._files.options import GraphOptions
@@ -96,9 +102,9 @@ def _node_table(source: Any, notes: list[str]) -> Graph | None:
     if isinstance(source, TableFile):
         return read_source(read_nodes_with_notes, source, "network.nodes", notes)
     if isinstance(source, int):
-        alignment.check_node_count(source)
+        check_node_count(source)
         return Graph([str(i) for i in range(source)])
-    return alignment.as_node_table(source) if source else None
+    return as_node_table(source) if source else None
 
 
 def _named(graph: Graph, table: Graph | None, graphs: dict[str, Graph], notes: list[str]) -> Graph:
@@ -135,9 +141,9 @@ def _neighbours(rule: Neighbours, graphs: list[Graph]) -> Graph:
     key = "network.candidates"
     if not graphs:
         raise InputError("neighbours need nodes with coordinates. Give network.nodes.", key)
-    table = alignment.merge_nodes(graphs)
+    table = merge_nodes(graphs)
     return (
-        geometry.nearest(table, rule.nearest, key)
+        nearest(table, rule.nearest, key)
         if rule.nearest
-        else geometry.within(table, rule.within or 0.0, key)
+        else within(table, rule.within or 0.0, key)
     )

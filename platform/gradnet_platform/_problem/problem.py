@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from gradnet_core import InputError, TimeSeries
-from gradnet_core._objectives import objective_keys
+from gradnet_core._internal import objective_keys
 from gradnet_platform._problem.document import Document, read_document
 from gradnet_platform._problem.examples import find_problem
 from gradnet_platform._problem.model import ProblemKeys, map_files, plain

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, model_validator
 
 from gradnet_core import InputError
-from gradnet_core._validation import Count, Positive, Settings
+from gradnet_core._internal import Count, Positive, Settings
 from gradnet_platform._files.options import Combination, GraphOptions, TableOptions
 
 

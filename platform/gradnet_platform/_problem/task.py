@@ -9,10 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import gradnet_core
 from gradnet_core import DesignSpace, Graph, InputError
-from gradnet_core._graph import Array
-from gradnet_core._objectives import objective_keys
-from gradnet_core._training.randomness import restart_seed
-from gradnet_core._training.settings import Smoothing, Training, resolve
+from gradnet_core._internal import Array, Smoothing, Training, objective_keys, resolve, restart_seed
 from gradnet_platform._files.series import read_series_with_notes
 from gradnet_platform._problem.model import Output, plain
 from gradnet_platform._problem.network import about, build_space, load_graph, read_source
@@ -70,7 +67,7 @@ def build_task(problem: Problem) -> Task:
         }
         space = build_space(keys, next((data.nodes for data in series.values()), None), notes)
 
-        from gradnet_core._training.optimize import as_objective
+        from gradnet_core._internal import as_objective
 
         if "python" in given:
             objective = as_objective(UserLoss(given))
@@ -96,13 +93,29 @@ def settings(
     problem: Problem, objective: "Objective", space: DesignSpace
 ) -> tuple[Training, Smoothing]:
     """The problem's settings over the objective's defaults, checked."""
-    from gradnet_core._training.optimize import check_optimizer
+    from gradnet_core._internal import check_optimizer
 
     keys = problem.keys
     stated = {key: value for key, value in keys.train.given().items() if key != "start"}
     train, smoothing = resolve(objective.defaults(space), stated, keys.smoothing.given())
     check_optimizer(train)
     return train, smoothing
+
+
+def try_loss(task: Task) -> None:
+    """Refuse a user's loss that is no scalar or has no gradient. Other faults are a restart's."""
+    from gradnet_core._internal import FunctionObjective, cold_start, make_batch
+
+    if not isinstance(task.objective, FunctionObjective):
+        return
+    try:
+        on_cpu = task.train.model_copy(update={"device": "cpu"})
+        batch = make_batch(task.space, task.objective, on_cpu, task.smoothing)
+        batch.exact(cold_start(batch.encoding, task.train), step=0, stage=0, gradient=True)
+    except InputError:
+        raise
+    except Exception:
+        return
 
 
 def filled(problem: Problem, task: Task) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from gradnet_core import GradNetError, InputError
-from gradnet_core._errors import suggestion
+from gradnet_core._internal import suggestion
 
 _KEY = "objective.python"
 _MODULE = "_gradnet_user_loss"
@@ -64,7 +64,7 @@ class UserLoss:
         return folder
 
     def _import(self) -> Any:
-        from gradnet_core._seeding import seeded
+        from gradnet_core._internal import seeded
 
         _switch_to(self._folder, self._contents)
         path = self._folder / self._file.name

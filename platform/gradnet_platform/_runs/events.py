@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from gradnet_core._graph import Array
+from gradnet_core._internal import Array
 
 Point = dict[str, float]
 """One step of a curve: `step`, `time` (Unix seconds), `value`, `best_value`, `loss` and others."""

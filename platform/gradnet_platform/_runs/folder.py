@@ -15,7 +15,7 @@ from gradnet_platform._problem.document import flattened
 from gradnet_platform._problem.model import map_files
 from gradnet_platform._problem.problem import Problem
 from gradnet_platform._problem.task import data_hash, file_hash
-from gradnet_platform._tracking.receipt import JOURNAL
+from gradnet_platform._tracking.delivery import JOURNAL
 
 FORMAT = 1
 _LOCK = ".lock"

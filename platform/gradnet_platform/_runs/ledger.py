@@ -101,7 +101,7 @@ class Ledger:
 
     def _salvaged(self, outcome: Outcome) -> Outcome:
         """An outcome that came without a network, with the best one in its checkpoint."""
-        from gradnet_core._training.optimize import best_in
+        from gradnet_core._internal import best_in
 
         if outcome.weights is not None or not (data := self.checkpoint(outcome.restart)):
             return outcome

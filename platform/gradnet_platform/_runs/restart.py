@@ -11,10 +11,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from gradnet_core import Progress
-from gradnet_core._training.descent import find_device
-from gradnet_core._training.loop import Observer
-from gradnet_core._training.optimize import solve, warm_up
-from gradnet_core._training.sources import Batch, Source
+from gradnet_core._internal import Observer, Shard, find_device, solve, warm_up
 from gradnet_platform._problem.task import Task
 from gradnet_platform._runs.checkpoints import pack, unpack
 from gradnet_platform._runs.events import Emit, Outcome, Point, Saved, Steps
@@ -140,7 +137,7 @@ def run_restart(
     *,
     cpus: float = 1,
     observers: Sequence[Observer] = (),
-    shard: Callable[[Batch], Source] | None = None,
+    shard: Shard | None = None,
 ) -> Outcome:
     """Run one restart to its end. A failure of its own is an outcome, not an exception."""
     task = task.for_restart(restart)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from gradnet_core import DesignSpace, Graph
-from gradnet_core._graph import Array
-from gradnet_core._training.gap import relative_gap, tightest
+from gradnet_core._internal import Array, relative_gap, tightest
 from gradnet_platform._files.writers import write_adjacency, write_edges, write_graphml, write_table
 from gradnet_platform._problem.task import Task
 from gradnet_platform._runs.events import Outcome

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from gradnet_core import InputError
-from gradnet_core._training.settings import Smoothing, Training
+from gradnet_core._internal import Smoothing, Training
 from gradnet_platform._atomic import write_json, write_text
 from gradnet_platform._cluster.connection import cluster_address, connected, local_nodes
 from gradnet_platform._cluster.plan import Plan, make_plan
 from gradnet_platform._problem.document import flattened, to_yaml
 from gradnet_platform._problem.model import plain
 from gradnet_platform._problem.problem import Problem, load_problem
-from gradnet_platform._problem.task import Task, build_task, filled
+from gradnet_platform._problem.task import Task, build_task, filled, try_loss
 from gradnet_platform._runs import folder
 from gradnet_platform._runs.display import Display
 from gradnet_platform._runs.interrupts import Interrupts
@@ -78,7 +78,7 @@ def run_problem(
 
     manifest = check_folder()
     with ExitStack() as stack:
-        journal = stack.enter_context(Journal(display.note))  # its courier warms up meanwhile
+        journal = stack.enter_context(Journal(display.note))  # its uploader warms up meanwhile
         task = build_task(problem)
         if manifest:
             task = _resumed(problem, task, manifest, out)
@@ -142,28 +142,6 @@ def _ignored_keys(problem: Problem, task: Task) -> list[str]:
     ]
 
 
-def try_loss(task: Task) -> None:
-    """Refuse a user's loss that is no scalar or has no gradient. Other faults are a restart's."""
-    from gradnet_core._function import FunctionObjective
-    from gradnet_core._training.descent import make_batch
-    from gradnet_core._training.starts import cold_start
-
-    if not isinstance(task.objective, FunctionObjective):
-        return
-    try:
-        batch = make_batch(
-            task.space,
-            task.objective,
-            task.train.model_copy(update={"device": "cpu"}),
-            task.smoothing,
-        )
-        batch.exact(cold_start(batch.encoding, task.train), step=0, stage=0, gradient=True)
-    except InputError:
-        raise
-    except Exception:
-        return
-
-
 def _plan(problem: Problem, task: Task, address: str | None, cluster: ExitStack) -> Plan:
     """Where to run. Ray is connected, until `cluster` closes, unless one process is enough."""
     resources, restarts = problem.keys.resources, problem.keys.restarts
@@ -171,7 +149,7 @@ def _plan(problem: Problem, task: Task, address: str | None, cluster: ExitStack)
         with problem.document.blamed():
             plan = make_plan(resources, restarts, task, local_nodes())
         if plan.workers == 1:
-            from gradnet_core._training.descent import find_device
+            from gradnet_core._internal import find_device
 
             with problem.document.blamed():
                 find_device(task.train.device)

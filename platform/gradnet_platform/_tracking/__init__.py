@@ -1,1 +1,1 @@
-"""MLflow: records go to a journal on disk, and a courier process delivers them."""
+"""MLflow: records go to a journal on disk, and an uploader process delivers them."""

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, Self
 
-from gradnet_platform._tracking.receipt import JOURNAL, Receipt
+from gradnet_platform._tracking.delivery import JOURNAL, Delivery
 from gradnet_platform._tracking.store import tracking_uri
 
 PARENT = "parent"
@@ -22,7 +22,7 @@ _STATUS = {"finished": "FINISHED", "failed": "FAILED", "interrupted": "KILLED"}
 class Journal:
     """A run is known by a key of the caller's choosing, so a resumed process finds the same run.
 
-    Entering starts the courier, `open` gives it the folder, and leaving waits until it has
+    Entering starts the uploader, `open` gives it the folder, and leaving waits until it has
     delivered everything or found the store unreachable.
     """
 
@@ -35,30 +35,30 @@ class Journal:
         self._running: set[str] = set()
 
     def __enter__(self) -> Self:
-        self._courier = subprocess.Popen(
-            [sys.executable, "-P", "-m", "gradnet_platform._tracking.courier"],
+        self._uploader = subprocess.Popen(
+            [sys.executable, "-P", "-m", "gradnet_platform._tracking.uploader"],
             env={**os.environ, "MLFLOW_TRACKING_URI": self._uri},
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
-            start_new_session=True,  # Ctrl-C is for the run; the courier ends when its input closes
+            start_new_session=True,  # Ctrl-C is for the run; this ends when its input closes
         )
         return self
 
     def __exit__(self, *_: object) -> None:
-        assert self._courier.stdin
+        assert self._uploader.stdin
         try:
             with suppress(BrokenPipeError):
-                self._courier.stdin.close()
+                self._uploader.stdin.close()
             if self._file:
                 self._file.close()
-                self._courier.wait()
+                self._uploader.wait()
         finally:
-            self._courier.kill()
-            self._courier.wait()
-        if self._file and not (receipt := Receipt.read(self._out)).complete(self._out):
+            self._uploader.kill()
+            self._uploader.wait()
+        if self._file and not (delivery := Delivery.read(self._out)).complete(self._out):
             self._note(
-                f"MLflow has not received everything ({receipt.error or 'the courier ended'}). "
+                f"MLflow has not received everything ({delivery.error or 'the uploader ended'}). "
                 f"The records are kept: deliver them with `gradnet sync {self._out}`."
             )
 
@@ -72,10 +72,10 @@ class Journal:
         self._file.truncate(len(whole))
         for line in whole.splitlines():
             self._remember(json.loads(line))
-        assert self._courier.stdin
+        assert self._uploader.stdin
         with suppress(BrokenPipeError):
-            self._courier.stdin.write(json.dumps(str(out.resolve())).encode() + b"\n")
-            self._courier.stdin.flush()
+            self._uploader.stdin.write(json.dumps(str(out.resolve())).encode() + b"\n")
+            self._uploader.stdin.flush()
 
     def start(
         self,
@@ -137,7 +137,7 @@ class Journal:
 
     def run_id(self, run: str) -> str | None:
         """MLflow's id for the run, if it has been delivered."""
-        return Receipt.read(self._out).run_ids.get(run)
+        return Delivery.read(self._out).run_ids.get(run)
 
     def _append(self, kind: str, run: str, **contents: Any) -> None:
         assert self._file

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from gradnet_platform._tracking.receipt import Receipt
+from gradnet_platform._tracking.delivery import Delivery
 
 DEFAULT_PORT = 5000
 
@@ -21,13 +21,13 @@ def runs_link(
     return f"{server.rstrip('/')}/#/experiments/{experiment_id}/runs{run}?{query}"
 
 
-def where_to_look(receipt: Receipt) -> str | None:
+def where_to_look(delivery: Delivery) -> str | None:
     """A line for the end of a run or a campaign, if it reached MLflow."""
-    if receipt.experiment_id is None:
+    if delivery.experiment_id is None:
         return None
-    if receipt.uri.startswith(("http://", "https://")):
-        return runs_link(receipt.uri, receipt.experiment_id, view=receipt.view)
-    link = runs_link(f"http://127.0.0.1:{DEFAULT_PORT}", receipt.experiment_id, view=receipt.view)
+    if delivery.uri.startswith(("http://", "https://")):
+        return runs_link(delivery.uri, delivery.experiment_id, view=delivery.view)
+    link = runs_link(f"http://127.0.0.1:{DEFAULT_PORT}", delivery.experiment_id, view=delivery.view)
     return f"run `gradnet ui`, then open {link}"
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from gradnet_core import InputError
-from gradnet_core._validation import Count, Positive, Settings, Whole
+from gradnet_core._internal import Count, Positive, Settings, Whole
 from gradnet_platform._problem.document import Document, flattened, read_document
 from gradnet_platform._problem.examples import examples, find_problem
 from gradnet_platform._problem.model import ProblemKeys, map_files

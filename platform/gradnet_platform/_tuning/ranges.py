@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from gradnet_core._errors import InputError, suggestion
+from gradnet_core import InputError
+from gradnet_core._internal import suggestion
 
 _LISTS = ("choice", "grid")
 _INTERVALS = ("uniform", "loguniform", "randint", "lograndint")

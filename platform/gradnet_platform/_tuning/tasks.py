@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from gradnet_core import InputError
-from gradnet_core._training.settings import DECAYS
+from gradnet_core._internal import DECAYS
 from gradnet_platform._problem.task import Task, build_task, settings
 from gradnet_platform._runs.folder import FREE_TO_CHANGE
 from gradnet_platform._tuning.campaign import Campaign, Params, within

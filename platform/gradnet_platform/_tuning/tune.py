@@ -11,12 +11,11 @@ from gradnet_core import InputError
 from gradnet_platform._atomic import write_json
 from gradnet_platform._cluster.connection import cluster_address, connected, local_nodes
 from gradnet_platform._cluster.plan import Nodes, Plan, make_plan
-from gradnet_platform._problem.task import Task, file_hash
+from gradnet_platform._problem.task import Task, file_hash, try_loss
 from gradnet_platform._runs import folder
 from gradnet_platform._runs.display import Display
 from gradnet_platform._runs.interrupts import Interrupts
 from gradnet_platform._runs.results import RESULT_FILES, write_result
-from gradnet_platform._runs.run import try_loss
 from gradnet_platform._tracking.journal import PARENT, Journal
 from gradnet_platform._tracking.provenance import outcome_tags
 from gradnet_platform._tuning.book import Book
@@ -79,7 +78,7 @@ def run_campaign(
 
     manifest = check_folder()
     with ExitStack() as stack:
-        journal = stack.enter_context(Journal(display.note))  # its courier warms up meanwhile
+        journal = stack.enter_context(Journal(display.note))  # its uploader warms up meanwhile
         tasks = Tasks(campaign)
         largest, identity = tasks.check(), _identity(campaign)
         if changed := manifest and folder.differences(manifest["stated"], identity):

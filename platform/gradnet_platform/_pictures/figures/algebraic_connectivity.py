@@ -4,11 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gradnet_core._design.geometry import map_positions
-from gradnet_core._design.space import DesignSpace
-from gradnet_core._graph import Array
+from gradnet_core import DesignSpace
+from gradnet_core._internal import Array, map_positions
 from gradnet_platform._pictures.diagram import Look, draw_diagram
-from gradnet_platform._pictures.scene import Scene
+from gradnet_platform._pictures.run_data import RunData
 from gradnet_platform._pictures.style import (
     BLUE,
     INK,
@@ -24,14 +23,14 @@ from gradnet_platform._pictures.weights import Scale
 _MOST_MARKERS = 40
 
 
-def figure(scene: Scene) -> Figure | None:
-    tables = lattice_weights(scene.space, scene.weights)
+def figure(run: RunData) -> Figure | None:
+    tables = lattice_weights(run.space, run.weights)
     if tables is None:
         return None
-    sides, scale = [len(table) + 1 for table in tables], Scale.of(scene.weights)
-    drawn = new_figure(12.0, 4.8, scene.title, f"a {sides[0]:,} × {sides[1]:,} lattice")
+    sides, scale = [len(table) + 1 for table in tables], Scale.of(run.weights)
+    drawn = new_figure(12.0, 4.8, run.title, f"a {sides[0]:,} × {sides[1]:,} lattice")
     look = Look(scale, dots=False)
-    draw_diagram(drawn, (0.2, 0.48, 3.4, 3.34), scene.network, scene.points, look)
+    draw_diagram(drawn, (0.2, 0.48, 3.4, 3.34), run.network, run.points, look)
     write(drawn, 1.9, 3.78, "all edges", size=10, ha="center")
     axes = panel(drawn, (3.9, 0.62, 3.06, 3.06), "horizontal edges")
     image = scale.colours().to_rgba(tables[0].T, bytes=True)
@@ -39,7 +38,7 @@ def figure(scene: Scene) -> Figure | None:
     axes.set_axis_off()
     colour_bar(drawn, 2.9, 0.22, scale.colours(), "weight")
     axes = chart(drawn, (7.8, 0.62, 3.9, 3.06), "weight across the lattice", "position k")
-    _draw_profiles(axes, tables, parabolas(scene.space, sides))
+    _draw_profiles(axes, tables, parabolas(run.space, sides))
     return drawn
 
 

@@ -5,23 +5,22 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from gradnet_core._design.alignment import onto
-from gradnet_core._graph import as_graph
+from gradnet_core._internal import as_graph, onto
 from gradnet_platform._pictures.matrix import draw_matrix
-from gradnet_platform._pictures.scene import Scene
+from gradnet_platform._pictures.run_data import RunData
 from gradnet_platform._pictures.style import colour_bar, new_figure, number
 from gradnet_platform._pictures.weights import Scale
 
 
-def figure(scene: Scene) -> Figure:
-    found = scene.network
-    if scene.reference is None:
+def figure(run: RunData) -> Figure:
+    found = run.network
+    if run.reference is None:
         scale = Scale.of(found.weights)
         drawn = new_figure(5.6, 5.9, "Reconstructed network")
         draw_matrix(drawn, (1.1, 1.0, 4.1, 4.1), found, scale)
         colour_bar(drawn, 3.6, 5.46, scale.colours(), "weight")
         return drawn
-    truth = onto(as_graph(scene.reference, found.directed, "reference"), found, "reference")
+    truth = onto(as_graph(run.reference, found.directed, "reference"), found, "reference")
     error = replace(as_graph(found.to_scipy() - truth.to_scipy()), nodes=found.nodes)
     scale, errors = Scale.of(truth.weights, found.weights), Scale.of(error.weights)
     worst = number(np.abs(error.weights).max(initial=0), 2)

@@ -5,12 +5,11 @@ from typing import cast
 import numpy as np
 from matplotlib.figure import Figure
 
-from gradnet_core._graph import Array
-from gradnet_core._network import Network
-from gradnet_core._objectives.logic_gate import LogicGate
+from gradnet_core import Network
+from gradnet_core._internal import Array, LogicGate
 from gradnet_platform._pictures.diagram import Look, draw_diagram
 from gradnet_platform._pictures.matrix import draw_matrix
-from gradnet_platform._pictures.scene import Scene
+from gradnet_platform._pictures.run_data import RunData
 from gradnet_platform._pictures.style import (
     INK,
     MUTED,
@@ -25,8 +24,8 @@ from gradnet_platform._pictures.weights import Scale
 _MOST_ROWS = 8
 
 
-def figure(scene: Scene) -> Figure:
-    gate, network = cast(LogicGate, scene.objective), scene.network
+def figure(run: RunData) -> Figure:
+    gate, network = cast(LogicGate, run.objective), run.network
     table = gate.truth_table(Network.from_graph(network))
     right = sum(round(found) == wanted for _, wanted, found in table)
     note = f"{right} of {len(table)} rows are right after {counted(gate.rounds, 'round')}"

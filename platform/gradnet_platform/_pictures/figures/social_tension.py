@@ -5,32 +5,32 @@ from typing import cast
 import numpy as np
 from matplotlib.figure import Figure
 
-from gradnet_core._graph import Array, Graph
-from gradnet_core._objectives.social_tension import SocialTension
+from gradnet_core import Graph
+from gradnet_core._internal import Array, SocialTension
 from gradnet_platform._pictures.diagram import Look, draw_diagram
 from gradnet_platform._pictures.lettering import lettering
-from gradnet_platform._pictures.scene import Scene
+from gradnet_platform._pictures.run_data import RunData
 from gradnet_platform._pictures.style import CATEGORIES, MUTED, counted, new_figure, write
 from gradnet_platform._pictures.weights import Scale
 
 _CAMP_WORDS = ("club", "faction", "group", "community", "party")
 
 
-def figure(scene: Scene) -> Figure:
-    graph, parts = scene.space.graph, scene.network.components()
+def figure(run: RunData) -> Figure:
+    graph, parts = run.space.graph, run.network.components()
     attribute, camps, labels = _camps(graph) or ("component", [], _by_size(parts))
-    leaders = {str(name) for name in cast(SocialTension, scene.objective).fixed}
+    leaders = {str(name) for name in cast(SocialTension, run.objective).fixed}
     look = Look(
-        Scale.of(graph.weights, scene.weights, grey=True),
+        Scale.of(graph.weights, run.weights, grey=True),
         colours=np.array([*CATEGORIES, MUTED])[labels.clip(max=len(CATEGORIES))],
         marked=[i for i, node in enumerate(graph.nodes) if str(node) in leaders],
         names=40,
     )
     note = f"ringed nodes hold fixed opinions · coloured by {lettering(attribute)[0]}"
-    drawn = new_figure(11.0, 5.3, scene.title, note)
+    drawn = new_figure(11.0, 5.3, run.title, note)
     after = f"after: {counted(int(parts.max()) + 1, 'component')}"
-    for place, (title, network) in enumerate([("before", scene.base), (after, scene.network)]):
-        draw_diagram(drawn, (0.2 + 5.4 * place, 0.4, 5.2, 3.85), network, scene.points, look, title)
+    for place, (title, network) in enumerate([("before", run.base), (after, run.network)]):
+        draw_diagram(drawn, (0.2 + 5.4 * place, 0.4, 5.2, 3.85), network, run.points, look, title)
     for place, camp in enumerate(camps):
         words = f"● {lettering(camp, 14)[0]}"
         write(drawn, 0.3 + 1.3 * place, 0.18, words, size=9, color=CATEGORIES[place])

@@ -22,43 +22,43 @@ from filelock import FileLock
 
 from gradnet_platform._atomic import write_json
 from gradnet_platform._tracking import store
+from gradnet_platform._tracking.delivery import JOURNAL, UPLOADER_LOCK, Delivery
 from gradnet_platform._tracking.links import saved_view
-from gradnet_platform._tracking.receipt import COURIER_LOCK, JOURNAL, Receipt
 
 _IDLE_SECONDS, _RETRY_SECONDS = 1.0, 3.0
 _UID = "gradnet.uid"
 
 
-class Courier:
-    """Delivers one folder's journal, from where its receipt says."""
+class Uploader:
+    """Delivers one folder's journal, from where its delivery says."""
 
     def __init__(self, out: Path, uri: str) -> None:
         self._out, self._uri = out, uri
-        self._receipt, self._replayed = Receipt.read(out), False
-        if self._receipt.uri != (shown := store.without_secrets(uri)):
-            self._receipt = Receipt(shown, self._receipt.experiment or store.experiment_name())
+        self._delivery, self._replayed = Delivery.read(out), False
+        if self._delivery.uri != (shown := store.without_secrets(uri)):
+            self._delivery = Delivery(shown, self._delivery.experiment or store.experiment_name())
 
     def deliver(self) -> bool:
         """Deliver what is there. Returns whether the store took it all."""
-        receipt = self._receipt
-        before = (receipt.offset, receipt.error)
+        delivery = self._delivery
+        before = (delivery.offset, delivery.error)
         try:
             with (self._out / JOURNAL).open("rb") as journal:
-                journal.seek(receipt.offset)
+                journal.seek(delivery.offset)
                 for records, size in _parcels(journal):
                     for record in records:
                         self._send(record)
-                    receipt.offset += size
-            receipt.error = None
+                    delivery.offset += size
+            delivery.error = None
         except Exception as error:  # whatever it is, the records wait on disk
-            receipt.error = store.explain(error, self._uri)
+            delivery.error = store.explain(error, self._uri)
             if getattr(error, "error_code", "") == "RESOURCE_DOES_NOT_EXIST" and not self._replayed:
                 # The store is a new one at the old address, so it needs everything.
-                self._receipt, self._replayed = Receipt(receipt.uri, receipt.experiment), True
+                self._delivery, self._replayed = Delivery(delivery.uri, delivery.experiment), True
                 return self.deliver()
-        if (receipt.offset, receipt.error) != before:
-            receipt.write(self._out)
-        return receipt.error is None
+        if (delivery.offset, delivery.error) != before:
+            delivery.write(self._out)
+        return delivery.error is None
 
     @cached_property
     def _client(self) -> Any:
@@ -70,7 +70,7 @@ class Courier:
         if record["kind"] == "start":
             self._start(record)
             return
-        run_id = self._receipt.run_ids[record["run"]]
+        run_id = self._delivery.run_ids[record["run"]]
         try:
             {
                 "curve": self._points,
@@ -88,23 +88,23 @@ class Courier:
     def _start(self, record: Mapping[str, Any]) -> None:
         from mlflow.entities import Param, ViewType
 
-        receipt, client = self._receipt, self._client
-        receipt.experiment_id = receipt.experiment_id or store.open_experiment(
-            client, self._uri, receipt.experiment
+        delivery, client = self._delivery, self._client
+        delivery.experiment_id = delivery.experiment_id or store.open_experiment(
+            client, self._uri, delivery.experiment
         )
         parent = (
-            {"mlflow.parentRunId": receipt.run_ids[record["parent"]]} if record["parent"] else {}
+            {"mlflow.parentRunId": delivery.run_ids[record["parent"]]} if record["parent"] else {}
         )
         tags = {**record["tags"], **parent, _UID: record["uid"]}
         made = client.search_runs(
-            [receipt.experiment_id], f"tags.`{_UID}` = '{record['uid']}'", ViewType.ALL
+            [delivery.experiment_id], f"tags.`{_UID}` = '{record['uid']}'", ViewType.ALL
         )
         run = (
             made[0]
             if made
-            else client.create_run(receipt.experiment_id, _millis(record), tags, record["name"])
+            else client.create_run(delivery.experiment_id, _millis(record), tags, record["name"])
         )
-        receipt.run_ids[record["run"]] = run.info.run_id
+        delivery.run_ids[record["run"]] = run.info.run_id
         params = {_legal(key): value[:6000] for key, value in record["params"].items()}
         if run.info.lifecycle_stage == "active":
             client.log_batch(run.info.run_id, params=[Param(*pair) for pair in params.items()])
@@ -138,8 +138,8 @@ class Courier:
     def _view(self, run_id: str, record: Mapping[str, Any]) -> None:
         with suppress(Exception):  # a user may be allowed to add runs, but not to tag experiments
             tag = saved_view(run_id, record, _millis(record))
-            self._client.set_experiment_tag(self._receipt.experiment_id, *tag)
-            self._receipt.view = run_id
+            self._client.set_experiment_tag(self._delivery.experiment_id, *tag)
+            self._delivery.view = run_id
 
     def _status(self, run_id: str, record: Mapping[str, Any]) -> None:
         from mlflow.entities import RunTag
@@ -158,7 +158,7 @@ def _parcels(journal: Iterable[bytes]) -> Iterator[tuple[list[dict[str, Any]], i
     """The journal's whole lines, as records to deliver together and the bytes that they take.
 
     A stretch of curves becomes one record for each run: a request costs more than its points, and
-    the courier shares its cores with the workers.
+    the uploader shares its cores with the workers.
     """
     lines = takewhile(lambda line: line.endswith(b"\n"), journal)
     read = ((json.loads(line), len(line)) for line in lines)
@@ -197,11 +197,11 @@ def main() -> None:
         closed.set()
 
     threading.Thread(target=wait_for_parent, daemon=True).start()
-    with FileLock(out / COURIER_LOCK):  # a killed run's courier may still be finishing
-        courier = Courier(out, store.tracking_uri())
+    with FileLock(out / UPLOADER_LOCK):  # a killed run's uploader may still be finishing
+        uploader = Uploader(out, store.tracking_uri())
         while True:
             last = closed.is_set()
-            delivered = courier.deliver()
+            delivered = uploader.deliver()
             if last:
                 os._exit(0)  # everything is on disk, and MLflow's own exit is slow
             closed.wait(_IDLE_SECONDS if delivered else _RETRY_SECONDS)

@@ -6,10 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gradnet_core._design.alignment import weights_on
-from gradnet_core._design.space import DesignSpace
-from gradnet_core._graph import Array, Graph
-from gradnet_core._objective import Objective
+from gradnet_core import DesignSpace, Graph, Objective
+from gradnet_core._internal import Array, weights_on
 from gradnet_platform._pictures.layout import positions
 
 Curve = Mapping[str, Sequence[float]]
@@ -18,7 +16,7 @@ _SPARSE_EDGES_PER_NODE, _SPARSE_SHARE = 10, 0.25
 
 
 @dataclass(frozen=True)
-class Scene:
+class RunData:
     """The arguments of `draw_pictures`, and what several pictures derive from them."""
 
     space: DesignSpace

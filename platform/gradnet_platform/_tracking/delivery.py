@@ -8,12 +8,12 @@ from gradnet_platform._atomic import write_json
 
 FOLDER = "tracking"
 JOURNAL = f"{FOLDER}/journal.jsonl"
-COURIER_LOCK = f"{FOLDER}/.lock"
-_RECEIPT = f"{FOLDER}/receipt.json"
+UPLOADER_LOCK = f"{FOLDER}/.lock"
+_DELIVERY = f"{FOLDER}/receipt.json"
 
 
 @dataclass
-class Receipt:
+class Delivery:
     """`offset` bytes of the journal have reached the store at `uri`. `error` stops the rest."""
 
     uri: str = ""
@@ -26,15 +26,15 @@ class Receipt:
     format: int = 1
 
     @classmethod
-    def read(cls, out: Path) -> "Receipt":
-        """The receipt in an output folder. Without one, delivery starts over, harmlessly."""
+    def read(cls, out: Path) -> "Delivery":
+        """The delivery in an output folder. Without one, delivery starts over, harmlessly."""
         try:
-            return cls(**json.loads((out / _RECEIPT).read_text("utf-8")))
+            return cls(**json.loads((out / _DELIVERY).read_text("utf-8")))
         except (OSError, ValueError, TypeError):
             return cls()
 
     def write(self, out: Path) -> None:
-        write_json(out / _RECEIPT, asdict(self))
+        write_json(out / _DELIVERY, asdict(self))
 
     def complete(self, out: Path) -> bool:
         """Whether every record has been delivered."""
