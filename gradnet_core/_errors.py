@@ -1,5 +1,6 @@
 """The errors that GradNet raises on purpose, and helpers for wording them."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import islice
@@ -47,3 +48,12 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     if close:
         return f"Did you mean {by_lower[close[0]]!r}?"
     return f"Choose from {listing(by_lower.values(), 25)}." if by_lower else "There are none."
+
+
+class Note(UserWarning):
+    """Something that a user should know of a run that goes on all the same."""
+
+
+def note(message: str) -> None:
+    """Tell the user, as a warning in Python and as a line of the command's output."""
+    warnings.warn(message, Note, stacklevel=2)

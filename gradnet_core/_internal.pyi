@@ -9,6 +9,7 @@ from ._design.geometry import map_positions as map_positions
 from ._design.geometry import nearest as nearest
 from ._design.geometry import within as within
 from ._design.space import Rules as Rules
+from ._errors import Note as Note
 from ._errors import listing as listing
 from ._errors import suggestion as suggestion
 from ._function import FunctionObjective as FunctionObjective

@@ -25,6 +25,7 @@ class Network:
 
     Leading dimensions of the weights are a batch of networks on the same edges. An undirected
     edge stands once. The target reads the source: `dense()[..., target, source]` is the weight.
+    `variables` are the node values, of shape (..., N), that are optimised with the weights.
     """
 
     weights: Tensor
@@ -32,6 +33,7 @@ class Network:
     nodes: Sequence[Hashable]
     directed: bool = False
     node_data: Mapping[str, Array] = field(default_factory=dict)
+    variables: Mapping[str, Tensor] = field(default_factory=dict)
     _products: dict[bool, Tensor] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -61,6 +63,8 @@ class Network:
 
     def node_values(self, values: Any) -> Tensor:
         """One number per node, from an attribute's name, a mapping by node name, or a sequence."""
+        if isinstance(values, str) and values in self.variables:
+            return self.variables[values].to(self.weights.dtype)
         table = Graph(self.nodes, node_data=self.node_data)
         numbers = table.node_values(values, "network.nodes")
         return torch.tensor(numbers, dtype=self.weights.dtype, device=self.weights.device)
@@ -128,6 +132,14 @@ class Network:
     def to_numpy(self) -> Array:
         """The adjacency matrix as a NumPy array, in the order of `nodes`."""
         return self.dense().detach().cpu().numpy()
+
+    def _sample(self, index: int) -> Network:
+        """One network of a batch, counted over all its leading dimensions."""
+        variables = {
+            name: values.flatten(0, -2)[index] if values.ndim > 1 else values
+            for name, values in self.variables.items()
+        }
+        return replace(self, weights=self.weights.flatten(0, -2)[index], variables=variables)
 
     def _collect(self, at_target: Tensor, at_source: Tensor | None) -> Tensor:
         total = at_target.new_zeros((*at_target.shape[:-1], self.num_nodes))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from gradnet_core._design.space import DesignSpace
@@ -50,6 +51,14 @@ class Objective:
     scale_free = False
     stages = 1
 
+    def __call__(self, network: Network) -> Tensor:
+        """The objective of one network or of a batch, for use inside another loss."""
+        weights = network.weights
+        if weights.ndim == 1:
+            return self.value(network)
+        values = [self.value(network._sample(k)) for k in range(weights.shape[:-1].numel())]
+        return torch.stack(values).reshape(weights.shape[:-1])
+
     def value(self, network: Network) -> Tensor:
         """The true objective of one network. It needs a gradient unless `evaluate` is given."""
         raise NotImplementedError
@@ -72,8 +81,8 @@ class Objective:
     def start(self, space: DesignSpace) -> None:
         """Get ready for networks of this space, and forget any earlier run."""
 
-    def finish(self, network: Network) -> Array | None:
-        """Weights that may improve on the best network. They are kept if admissible and better."""
+    def finish(self, network: Network) -> Array | Network | None:
+        """Weights, or a network, that may improve on this one. Kept if admissible and better."""
         return None
 
     def bound(self, network: Network) -> float | None:
@@ -83,6 +92,10 @@ class Objective:
     def metrics(self, network: Network) -> dict[str, float]:
         """Other numbers to report about the final network."""
         return {}
+
+    def _columns(self, network: Network) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Other numbers to report for each edge and for each node of the final network."""
+        return {}, {}
 
     def state_dict(self) -> dict[str, Any]:
         """What one evaluation hands to the next, as tensors and numbers, for a checkpoint."""

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,12 @@ class Result:
     spent: float
     unspent: float | None
     metrics: Mapping[str, float]
+    stages: Sequence[Mapping[str, Any]] = ()
+    constraints: Sequence[Mapping[str, Any]] = ()
+    stderr: float | None = None
+    worst_cases: Sequence[Mapping[str, Any]] = ()
+    edge_data: Mapping[str, Array] = field(default_factory=dict)
+    node_data: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def gap(self) -> float | None:

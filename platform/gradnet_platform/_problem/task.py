@@ -34,6 +34,11 @@ class Task:
     reference: Graph | None = None
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def samples(self) -> int:
+        """How many evaluations one step can share out among shards."""
+        return self.smoothing.batch_size if self.smoothing.radius else 1
+
     def for_restart(self, restart: int) -> "Task":
         """The task of one restart. Those after the first never repeat its start."""
         if restart == 0:
