@@ -40,6 +40,7 @@ class Encoding:
         device: torch.device | str = "cpu",
     ) -> None:
         self.space, self.kind = space, kind
+        self.size = space.size  # the number of parameters
         self._template = Network.from_graph(space.graph, dtype, device)
         self.like = self._template.weights  # a tensor of this encoding's dtype, on its device
         self._unit = space.unit

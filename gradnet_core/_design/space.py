@@ -28,6 +28,7 @@ class Rules(Settings):
     weights: Signs = "nonnegative"
     max_edges: Count | None = None
     smooth_abs: Positive | None = None
+    whole: bool = False
 
 
 class DesignSpace:
@@ -51,6 +52,8 @@ class DesignSpace:
         smooth_abs: Enforce the sign of the weights as the paper does, by x·tanh(x/ε), with this
             ε in units of a typical change. That reflects a weight which crosses zero, so the
             sign of the changes and the budget may then be broken.
+        whole: Each candidate is left alone or changed in full: up to `max_weight`, or down to 0.
+            A budget is then an upper limit.
 
     Attributes:
         graph: The base on the network's edges: the `size` candidates that can change, then the
@@ -72,13 +75,20 @@ class DesignSpace:
         max_weight: Any = None,
         max_edges: int | None = None,
         smooth_abs: float | None = None,
+        whole: bool = False,
     ) -> None:
         self.rules = Rules(
-            changes=changes, weights=weights, max_edges=max_edges, smooth_abs=smooth_abs
+            changes=changes,
+            weights=weights,
+            max_edges=max_edges,
+            smooth_abs=smooth_abs,
+            whole=whole,
         )
         self.budget = Budget(**budget) if isinstance(budget, dict) else budget
         if not isinstance(self.budget, Budget | None):
             raise InputError(f"needs a Budget, such as Budget(total={budget!r:.20}).", "budget")
+        if self.budget and self.rules.whole:
+            self.budget = self.budget.model_copy(update={"exact": False})
         only_removal = (changes, weights) in (
             ("decrease", "nonnegative"),
             ("increase", "nonpositive"),
@@ -105,6 +115,8 @@ class DesignSpace:
         )
         self._keep(np.flatnonzero(self.lower < self.upper))
         self._check_costs()
+        if self.rules.whole:
+            self._check_whole()
 
     def __repr__(self) -> str:
         return (
@@ -149,8 +161,10 @@ class DesignSpace:
         """Whether these weights on the edges of `graph` break no limit. They may underspend."""
         change = self.change(weights)
         slack = tolerance * (self.unit + np.abs(self.base))
+        ends = np.abs([change, change - self.lower, change - self.upper])
         return bool(
-            np.all((change >= self.lower - slack) & (change <= self.upper + slack))
+            (not self.rules.whole or np.all(ends.min(0) <= slack))
+            and np.all((change >= self.lower - slack) & (change <= self.upper + slack))
             and np.allclose(weights[self.size :], self.graph.weights[self.size :], tolerance, 0)
             and (self.total is None or self.spent(weights) <= self.total * (1 + tolerance))
             and np.count_nonzero(change) <= (self.rules.max_edges or self.size)
@@ -168,11 +182,21 @@ class DesignSpace:
         return space
 
     def relaxed(self) -> DesignSpace:
-        """A space without `max_edges`, in which a capped edge pays for its share of the K."""
+        """A space without `whole` and `max_edges`, in which a capped edge pays its share of the K.
+
+        With `whole` it holds every admissible network, so its bounds are valid: of a budget and
+        `max_edges` it keeps the one that allows fewer average edges.
+        """
         space, most = copy.copy(self), self.rules.max_edges or self.size
-        space.rules = self.rules.model_copy(update={"max_edges": None})
-        share = 1 / (most * np.maximum(self.upper, -self.lower))
-        if self._norm == 1 and (self.total or share.all()):
+        space.rules = self.rules.model_copy(update={"max_edges": None, "whole": False})
+        room = np.maximum(self.upper, -self.lower)
+        share = 1 / (most * room)
+        if self.rules.whole:
+            if self.size / most > max(
+                1, norm(self.price * room, self._norm) / (self.total or np.inf)
+            ):
+                space.cost, space.budget = share / self._entries, Budget(total=1, exact=False)
+        elif self._norm == 1 and (self.total or share.all()):
             exact = bool(self.budget and self.budget.exact)
             dearer = np.maximum(share, self.price / (self.total or np.inf))
             space.cost, space.budget = dearer / self._entries, Budget(total=1, exact=exact)
@@ -229,6 +253,26 @@ class DesignSpace:
         if self.rules.changes == "decrease":
             upper = np.zeros(self.size)
         return lower, upper
+
+    def _check_whole(self) -> None:
+        key = "network.whole"
+        if self.rules.smooth_abs:
+            raise InputError("`smooth_abs` bends every weight, so none is whole. Drop one.", key)
+        if len(wrong := np.flatnonzero(np.isinf(self.upper - self.lower))):
+            raise InputError(
+                f"edge {self.graph.edge_name(wrong[0])} has no cap, so it has no full size. Give "
+                "`max_weight`: the weight of an edge that is built.",
+                key,
+            )
+        rooms = np.array([self.upper, -self.lower])
+        cheapest = float((self.price * np.where(rooms > 0, rooms, np.inf)).min())
+        if self.total is not None and cheapest > self.total * (1 + 1e-9):
+            twice = "" if self.graph.directed else " (an undirected edge counts twice)"
+            raise InputError(
+                f"the cheapest whole change costs {cheapest:g}{twice}, and the budget is "
+                f"{self.total:g}. Raise the budget, or lower `max_weight`.",
+                key,
+            )
 
     def _check_costs(self) -> None:
         usable = np.isfinite(self.cost) & ((self.cost > 0) | (self.budget is None))

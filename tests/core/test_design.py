@@ -1,5 +1,7 @@
 """The map from parameters to networks, against the paper's matrix formulas and the rules."""
 
+from itertools import product
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -149,6 +151,20 @@ def test_a_budget_that_the_signs_cannot_absorb_is_reported_unspent():
     assert (result.spent, result.unspent) == (2, 8)
 
 
+@pytest.mark.parametrize("total", [None, 5, 50])
+@pytest.mark.parametrize("most", [None, 1, 3])
+def test_whole_edges_are_all_or_nothing_and_lie_in_their_relaxation(total, most):
+    budget, cost = total and Budget(total=total), np.array([1, 2, 0.5, 1])
+    space = DesignSpace(
+        nx.path_graph(5), cost=cost, budget=budget, max_weight=1, max_edges=most, whole=True
+    )
+    for built in map(np.array, product([0.0, 1.0], repeat=4)):
+        fits = 2 * cost @ built <= (total or np.inf) and built.sum() <= (most or 4)
+        assert space.admits(built) == fits
+        assert not fits or (space.relaxed().admits(built) and space.relaxed().admits(built / 2))
+        assert not built.any() or not space.admits(built / 2)
+
+
 def test_graphs_and_costs_are_joined_by_name():
     base = nx.Graph([("b", "a", {"weight": 3, "toll": 5})])
     candidates = nx.Graph([("c", "a", {"km": 2}), ("a", "b", {"km": 7})])
@@ -184,6 +200,9 @@ def test_sparse_candidates_never_make_a_square_matrix():
         ({"base": nx.path_graph(2), "max_weight": 1}, "no edge can change"),
         ({"base": np.eye(3, k=1), "directed": False}, "symmetrize"),
         ({}, "no nodes"),
+        ({"nodes": 3, "whole": True}, "network.whole: .* no cap"),
+        ({"nodes": 3, "whole": True, "max_weight": 1, "smooth_abs": 0.1}, "none is whole"),
+        ({"nodes": 3, "whole": True, "max_weight": 1, "budget": Budget(total=1)}, "costs 2"),
     ],
 )
 def test_a_space_that_makes_no_sense_is_refused(arguments, message):
