@@ -110,7 +110,7 @@ class Graph:
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """Samples `values[t, i]` of node `nodes[i]` at the increasing `times[t]`."""
+    """Samples `values[t, i]` of node `nodes[i]` at the increasing `times[t]`. NaN is missing."""
 
     times: Array
     nodes: Sequence[Hashable]

@@ -3,6 +3,8 @@ import pytest
 
 from gradnet_core import InputError
 from gradnet_platform import read_nodes, read_series
+from gradnet_platform._files.options import TableOptions
+from gradnet_platform._files.series import read_series_with_notes
 
 XY = {"x": [0.5, 2], "y": [1, -3]}
 TSP = "NAME : t\nDIMENSION : 2\nEDGE_WEIGHT_TYPE : {}\nNODE_COORD_SECTION\n1 {} 1\n2 2 -3\nEOF\n"
@@ -85,6 +87,13 @@ def test_series_have_the_right_times_and_values(save, case):
     assert series.values.tolist() == [[1.5, 2], [3, 4.5]]
 
 
+def test_missing_values_are_nan_and_counted(save):
+    path = save("time;a;b\n0;;1,5\n1;NA;2\n2;3;NaN")
+    series, notes = read_series_with_notes(path, TableOptions())
+    assert np.array_equal(series.values, [[np.nan, 1.5], [np.nan, 2], [3, np.nan]], True)
+    assert "3 of 6 values are missing, in 2 node(s)." in notes
+
+
 def test_an_array_is_a_series(tmp_path):
     values = np.random.default_rng(0).normal(size=(6, 4))
     np.save(tmp_path / "a.npy", values)
@@ -97,8 +106,9 @@ def test_an_array_is_a_series(tmp_path):
     [
         ("time,a\n0,1\n2,1\n1,1", "line 4: times must increase, but 1 follows 2"),
         ("time,a\n0,1\n0,1", "line 3: times must increase"),
-        ("time,a,b\n0,1,2\n1,,2", "line 3: column 'a' is empty"),
-        ("time,a\n0,1\n1,NaN", "line 3.*finite"),
+        ("time,a,b\n0,1,2\n,1,2", "line 3: column 'time' is empty"),
+        ("time a b\n0 1 2\n1 2", "line 3.*NaN for each missing"),
+        ("time,a\n0,1\n1,inf", "line 3.*finite"),
         ("time,a\n01/02/2024,1\n02/02/2024,1", "line 2.*2024-01-31"),
         ("0 5\n0.1 3\n0.2 4", "`time`"),
         ("time,a\n0,1", "2 rows"),

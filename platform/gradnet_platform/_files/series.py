@@ -41,7 +41,22 @@ def read_series_with_notes(path: str | Path, options: TableOptions) -> tuple[Tim
         nodes: Sequence[Hashable] = range(len(columns))
         if table.header:
             nodes = [table.header[column] for column in columns]
-        return TimeSeries(times, nodes, table.numbers(columns)), source.notes
+        return TimeSeries(times, nodes, _values(table, columns)), source.notes
+
+
+def _values(table: Table, columns: list[int]) -> Array:
+    """The measurements, with NaN for each one that is missing."""
+    if table.delimiter == " " and (short := table.cells[:, columns].blank.any(axis=1)).any():
+        raise table.fault("this row is short. Write NaN for each missing value.", short.argmax())
+    values = table.numbers(columns, blank=np.nan, gaps=True)
+    if (missing := np.isnan(values)).all():
+        raise table.source.fault("every value is missing. Check that it was saved in full.")
+    if missing.any():
+        source, nodes = table.source, missing.any(axis=0).sum()
+        source.note(
+            f"{missing.sum():,} of {missing.size:,} values are missing, in {nodes} node(s)."
+        )
+    return values
 
 
 def _with_header(table: Table, options: TableOptions) -> Table:

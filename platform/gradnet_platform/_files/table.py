@@ -142,9 +142,16 @@ class Table:
                 )
         return list(rows)
 
-    def numbers(self, columns: Sequence[int], blank: float | None = None) -> Array:
-        """Finite floats, rows × columns. An empty cell is `blank`, or refused if that is None."""
+    def numbers(
+        self, columns: Sequence[int], blank: float | None = None, gaps: bool = False
+    ) -> Array:
+        """Finite floats, rows × columns. An empty cell is `blank`, or refused if that is None.
+
+        With `gaps`, a word for a missing value, such as NA, counts as empty.
+        """
         cells = self.cells[:, list(columns)]
+        if gaps:
+            cells = Cells(cells.texts, np.where(cells.among(GAPS), -1, cells.index))
         values = self._floats(cells)
         bad = ~np.isfinite(values)
         if blank is not None:
