@@ -7,7 +7,7 @@ import scipy.io
 
 from gradnet_core import InputError
 from gradnet_platform import read_graph, read_nodes
-from gradnet_platform._files import runs
+from gradnet_platform._files.edges import runs
 from graph_files import links
 
 WRITERS = {"gml": nx.write_gml, "graphml": nx.write_graphml, "gexf": nx.write_gexf}

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from gradnet_core import Graph
 from gradnet_platform import read_graph, read_nodes
 from gradnet_platform._files import writers
-from gradnet_platform._files.formulas import guard, unguard
+from gradnet_platform._files.tables.formulas import guard, unguard
 
 AWKWARD = [
     "=1+1", "'=1+1", "@x", "-2", "+a", "$x^$", "<b>", "#tag", "% x", " a", "a ", "'a'", "a,b",

@@ -1,39 +1,18 @@
 """The one way in for graphs, whatever their format."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from gradnet_core import Graph, InputError
 from gradnet_core._internal import as_graph
-from gradnet_platform._files import arrays, matpower
-from gradnet_platform._files.edge_lists import knows_edge_header, read_edge_list
-from gradnet_platform._files.formats import detect_format, read_table
-from gradnet_platform._files.gml import read_gml
-from gradnet_platform._files.headers import without_title, words
-from gradnet_platform._files.matrices import matrix_records, read_table_matrix
-from gradnet_platform._files.matrix_market import read_matrix_market
+from gradnet_platform._files.edges.records import assemble, combine
+from gradnet_platform._files.formats.readers import read_records
+from gradnet_platform._files.nodes import read_nodes
 from gradnet_platform._files.options import GraphOptions
-from gradnet_platform._files.pajek import read_adjacency_list, read_pajek
-from gradnet_platform._files.records import Records, assemble, combine
-from gradnet_platform._files.source import HoldsNodes, Source
-from gradnet_platform._files.table import Table
-from gradnet_platform._files.xml_graphs import read_gexf, read_graphml
-
-READERS: dict[str, Callable[[Source[GraphOptions]], Records]] = {
-    "adjlist": read_adjacency_list,
-    "gexf": read_gexf,
-    "gml": read_gml,
-    "graphml": read_graphml,
-    "matpower": matpower.read_matpower,
-    "mtx": read_matrix_market,
-    "pajek": read_pajek,
-}
-_SHEETS = ("edges", "edge", "edgelist", "links", "lines", "branches", "adjacency", "matrix")
+from gradnet_platform._files.source import Source
 
 
 def read_graph(path: str | Path, **options: Any) -> Graph:
@@ -50,7 +29,7 @@ def read_graph_with_notes(path: str | Path, options: GraphOptions) -> tuple[Grap
     """The graph, and sentences on what was decided, merged or dropped."""
     source = Source(Path(path), options)
     with source.within_memory():
-        graph = assemble(_records(source), source)
+        graph = assemble(read_records(source), source)
         if options.labels is not None:
             graph = _with_labels(graph, options.labels, source)
         try:
@@ -73,45 +52,7 @@ def apply_options(graph: Graph, options: GraphOptions, notes: list[str] | None =
     return graph
 
 
-def _records(source: Source[GraphOptions]) -> Records:
-    form = detect_format(source)
-    if form == "tsplib":
-        message = "a TSPLIB file holds nodes, not edges. Give it as the node table, network.nodes."
-        raise HoldsNodes(source.fault(message).message)
-    if form in READERS:
-        return READERS[form](source)
-    if form in arrays.ARRAY_FORMATS:
-        return _from_arrays(arrays.read_arrays(source, form), source)
-    return _from_table(read_table(source, form, _SHEETS), source)
-
-
-def _from_table(table: Table, source: Source[GraphOptions]) -> Records:
-    knows = knows_edge_header(table, source.options)
-    table = without_title(table, knows)
-    matrix = read_table_matrix(table, source, headed=knows(words(table.row(0))))
-    return matrix or read_edge_list(table, source)
-
-
-def _from_arrays(found: dict[str, Any], source: Source[GraphOptions]) -> Records:
-    fields = {name.rpartition(".")[2]: array for name, array in found.items()}
-    if {"bus", "branch", "gen"} <= fields.keys() and source.options.variable is None:
-        tables = {name: arrays.as_table(source, fields[name]) for name in ("bus", "branch", "gen")}
-        base = arrays.as_table(source, fields.get("baseMVA", np.zeros((1, 1)))).numbers([0])
-        return matpower.case_records(source, dict(tables), base[0, 0])
-    array = arrays.choose_array(source, found, lambda array: array.shape[0] == array.shape[1] > 1)
-    listed = array.ndim == 2 and array.shape[0] != array.shape[1] and min(array.shape) in (2, 3)
-    if not sp.issparse(array) and (source.options.layout or ("edges" if listed else "")) == "edges":
-        upright = array.T if array.ndim == 2 and array.shape[0] == 2 < array.shape[1] - 1 else array
-        return read_edge_list(arrays.as_table(source, upright), source)
-    names = arrays.names_among(source, found, array.shape[0]) if array.ndim == 2 else None
-    records = matrix_records(array, source, names)
-    records.matrix = not np.array_equal(found.get("directed", False), True)
-    return records
-
-
 def _with_labels(graph: Graph, labels: list[str] | str, source: Source[GraphOptions]) -> Graph:
-    from gradnet_platform._files.nodes import read_nodes  # which reads graph files in its turn
-
     if not isinstance(graph.nodes, range):
         raise source.fault("`labels` is for a matrix without names, but these nodes have theirs.")
     if isinstance(labels, str):

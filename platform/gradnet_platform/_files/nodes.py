@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from gradnet_core import Graph
-from gradnet_platform._files.formats import TABLE_FORMATS, detect_format, read_table
-from gradnet_platform._files.graphs import read_graph_with_notes
-from gradnet_platform._files.headers import text_above_numbers, with_header, without_title
-from gradnet_platform._files.numbers import all_numbers
+from gradnet_platform._files.edges.records import assemble
+from gradnet_platform._files.formats.detection import TABLE_FORMATS, detect_format, read_table
+from gradnet_platform._files.formats.readers import read_records
+from gradnet_platform._files.formats.tsplib import read_tsplib
 from gradnet_platform._files.options import FileOptions, GraphOptions, TableOptions
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import AXIS_WORDS, ID_WORDS, Table, plain
-from gradnet_platform._files.tsplib import read_tsplib
+from gradnet_platform._files.tables.headers import text_above_numbers, with_header, without_title
+from gradnet_platform._files.tables.numbers import all_numbers
+from gradnet_platform._files.tables.table import AXIS_WORDS, ID_WORDS, Table, plain
 
 _SHEETS = ("nodes", "node", "vertices", "sites", "buses")
 _UNNAMED = {0: [], 1: ["value"], 2: ["x", "y"], 3: ["x", "y", "z"]}
@@ -37,9 +38,10 @@ def read_nodes_with_notes(path: str | Path, options: TableOptions) -> tuple[Grap
             return read_tsplib(source), source.notes
         if form in TABLE_FORMATS:
             return _from_table(read_table(source, form, _SHEETS, names_alone=True)), source.notes
-    shared = {name: getattr(options, name) for name in FileOptions.model_fields}
-    graph, notes = read_graph_with_notes(path, GraphOptions(**shared, weight="none"))
-    return Graph(graph.nodes, node_data=graph.node_data), notes
+        shared = {name: getattr(options, name) for name in FileOptions.model_fields}
+        whole = Source(source.path, GraphOptions(**shared, weight="none"))
+        graph = assemble(read_records(whole), whole)
+    return Graph(graph.nodes, node_data=graph.node_data), whole.notes
 
 
 def _from_table(table: Table) -> Graph:

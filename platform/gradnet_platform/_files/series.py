@@ -9,12 +9,12 @@ import numpy as np
 
 from gradnet_core import TimeSeries
 from gradnet_core._internal import Array
-from gradnet_platform._files.formats import TABLE_FORMATS, detect_format, read_table
-from gradnet_platform._files.headers import text_above_numbers, with_header, without_title
-from gradnet_platform._files.numbers import GAPS, all_numbers, is_number
+from gradnet_platform._files.formats.detection import TABLE_FORMATS, detect_format, read_table
 from gradnet_platform._files.options import TableOptions
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import TIME_WORDS, Table, plain
+from gradnet_platform._files.tables.headers import text_above_numbers, with_header, without_title
+from gradnet_platform._files.tables.numbers import GAPS, all_numbers, is_number
+from gradnet_platform._files.tables.table import TIME_WORDS, Table, plain
 
 _SHEETS = ("series", "timeseries", "phases", "data")
 

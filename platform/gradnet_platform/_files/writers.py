@@ -12,7 +12,7 @@ import numpy as np
 from gradnet_core import Graph
 from gradnet_core._internal import Array
 from gradnet_platform._atomic import atomic
-from gradnet_platform._files.formulas import guard
+from gradnet_platform._files.tables.formulas import guard
 
 # Marks GraphML whose ids are the names, whatever attribute `label` or `name` its nodes carry.
 OWN_GRAPH_ID = "gradnet"

@@ -9,13 +9,20 @@ import numpy as np
 
 from gradnet_core import InputError
 from gradnet_core._internal import Array, listing
-from gradnet_platform._files.formulas import unguard
-from gradnet_platform._files.headers import Knows, text_above_numbers, with_header, words
-from gradnet_platform._files.numbers import all_numbers, is_number
+from gradnet_platform._files.edges.records import WEIGHT_NAMES, Records, note_missing_weights
 from gradnet_platform._files.options import GraphOptions
-from gradnet_platform._files.records import WEIGHT_NAMES, Records, note_missing_weights
 from gradnet_platform._files.source import HoldsNodes, HoldsSeries, Source
-from gradnet_platform._files.table import AXIS_WORDS, ID_WORDS, SAMPLE, TIME_WORDS, Table, plain
+from gradnet_platform._files.tables.formulas import unguard
+from gradnet_platform._files.tables.headers import Knows, text_above_numbers, with_header, words
+from gradnet_platform._files.tables.numbers import all_numbers, is_number
+from gradnet_platform._files.tables.table import (
+    AXIS_WORDS,
+    ID_WORDS,
+    SAMPLE,
+    TIME_WORDS,
+    Table,
+    plain,
+)
 
 _END_WORDS = (
     ("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("src", "tgt"),

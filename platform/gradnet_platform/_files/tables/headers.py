@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from gradnet_core._internal import as_floats
-from gradnet_platform._files.formulas import unguard
-from gradnet_platform._files.numbers import all_numbers, is_number
-from gradnet_platform._files.sniffing import split_line
-from gradnet_platform._files.table import SAMPLE, Table, plain
+from gradnet_platform._files.tables.formulas import unguard
+from gradnet_platform._files.tables.numbers import all_numbers, is_number
+from gradnet_platform._files.tables.sniffing import split_line
+from gradnet_platform._files.tables.table import SAMPLE, Table, plain
 
 # Says whether a row, as plain words, is a header that a reader knows.
 Knows = Callable[[list[str]], bool]

@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from gradnet_core._internal import Array
-from gradnet_platform._files.delimited import split_text
+from gradnet_platform._files.edges.matrices import matrix_records
+from gradnet_platform._files.edges.records import Records
 from gradnet_platform._files.limits import MAX_CELLS, MAX_EDGES, MAX_NODES
-from gradnet_platform._files.matrices import matrix_records
 from gradnet_platform._files.options import GraphOptions
-from gradnet_platform._files.records import Records
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import Table
+from gradnet_platform._files.tables.delimited import split_text
+from gradnet_platform._files.tables.table import Table
 
 _MIRRORS = {"symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 

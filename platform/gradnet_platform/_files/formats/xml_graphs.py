@@ -3,11 +3,11 @@
 from typing import Any
 from xml.parsers import expat
 
-from gradnet_platform._files.collector import LAYOUT_NOTE, Attributes, Collector
+from gradnet_platform._files.edges.collector import LAYOUT_NOTE, Attributes, Collector
+from gradnet_platform._files.edges.records import Records
+from gradnet_platform._files.edges.runs import fold_run
 from gradnet_platform._files.limits import MAX_NESTING
 from gradnet_platform._files.options import GraphOptions
-from gradnet_platform._files.records import Records
-from gradnet_platform._files.runs import fold_run
 from gradnet_platform._files.source import Source
 from gradnet_platform._files.writers import OWN_GRAPH_ID
 

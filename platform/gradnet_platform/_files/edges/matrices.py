@@ -9,14 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from gradnet_core._internal import Array
-from gradnet_platform._files.cells import Cells, pack
-from gradnet_platform._files.headers import without_totals
+from gradnet_platform._files.edges.records import Records
 from gradnet_platform._files.limits import MAX_NODES
-from gradnet_platform._files.numbers import GAPS, is_number
 from gradnet_platform._files.options import GraphOptions
-from gradnet_platform._files.records import Records
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import Table, plain
+from gradnet_platform._files.tables.cells import Cells, pack
+from gradnet_platform._files.tables.headers import without_totals
+from gradnet_platform._files.tables.numbers import GAPS, is_number
+from gradnet_platform._files.tables.table import Table, plain
 
 _WIDEST_EDGE_LIST = 4  # source, target, weight, time
 _CORNER = 12  # rows and columns that show whether a block holds numbers

@@ -2,13 +2,13 @@
 
 import re
 
-from gradnet_platform._files.archives import open_archive
-from gradnet_platform._files.arrays import ARRAY_FORMATS, as_table, choose_array, read_arrays
-from gradnet_platform._files.delimited import split_text
-from gradnet_platform._files.excel import read_sheet
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import Table
+from gradnet_platform._files.tables.archives import open_archive
+from gradnet_platform._files.tables.arrays import ARRAY_FORMATS, as_table, choose_array, read_arrays
+from gradnet_platform._files.tables.delimited import split_text
+from gradnet_platform._files.tables.excel import read_sheet
+from gradnet_platform._files.tables.table import Table
 
 TABLE_FORMATS = ("table", "xlsx", *ARRAY_FORMATS)
 

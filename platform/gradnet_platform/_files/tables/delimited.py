@@ -10,11 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gradnet_core._internal import Array
-from gradnet_platform._files.cells import split, to_numpy
 from gradnet_platform._files.limits import MAX_CELLS, MAX_EDGES
-from gradnet_platform._files.numbers import is_number
 from gradnet_platform._files.options import FileOptions
-from gradnet_platform._files.sniffing import (
+from gradnet_platform._files.source import Source
+from gradnet_platform._files.tables.cells import split, to_numpy
+from gradnet_platform._files.tables.numbers import is_number
+from gradnet_platform._files.tables.sniffing import (
     COMMENT,
     TAG,
     TRAILING_COMMENT,
@@ -22,8 +23,7 @@ from gradnet_platform._files.sniffing import (
     sample_lines,
     split_line,
 )
-from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import Table
+from gradnet_platform._files.tables.table import Table
 
 _EXCEL_HINT = re.compile(r'"?sep=(.)[";,]*(?=\n)', re.IGNORECASE)
 _GROUPED = re.compile(r"\t[^\t]*\t.*\d \d{3}\b")  # a weight such as 1 000

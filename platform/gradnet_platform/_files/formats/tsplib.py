@@ -7,7 +7,7 @@ import numpy as np
 from gradnet_core import Graph
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import Table
+from gradnet_platform._files.tables.table import Table
 
 
 def read_tsplib(source: Source[FileOptions]) -> Graph:

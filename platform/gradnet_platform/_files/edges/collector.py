@@ -10,12 +10,12 @@ import pyarrow as pa
 
 from gradnet_core import InputError
 from gradnet_core._internal import Array, suggestion
-from gradnet_platform._files.cells import Cells, Texts, pack
+from gradnet_platform._files.edges.records import Records, take_weights
+from gradnet_platform._files.edges.runs import Run
 from gradnet_platform._files.limits import MAX_CELLS
 from gradnet_platform._files.options import GraphOptions
-from gradnet_platform._files.records import Records, take_weights
-from gradnet_platform._files.runs import Run
 from gradnet_platform._files.source import Source
+from gradnet_platform._files.tables.cells import Cells, Texts, pack
 
 LAYOUT_NOTE = "The positions in the file are a drawing's layout, and were not read as coordinates."
 _SERIAL_ID = re.compile(r"-?\d+(\.0)?|n\d+(::n\d+)*")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from gradnet_platform._files.cells import pack
+from gradnet_platform._files.tables.cells import pack
 
 SHORTEST_RUN = 1000
 _LONGEST_EDGE = 2000

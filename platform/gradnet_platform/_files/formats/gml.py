@@ -4,11 +4,11 @@ import html
 import re
 from collections.abc import Iterator
 
-from gradnet_platform._files.collector import LAYOUT_NOTE, Collector
+from gradnet_platform._files.edges.collector import LAYOUT_NOTE, Collector
+from gradnet_platform._files.edges.records import Records
+from gradnet_platform._files.edges.runs import fold_run
 from gradnet_platform._files.limits import MAX_NESTING
 from gradnet_platform._files.options import GraphOptions
-from gradnet_platform._files.records import Records
-from gradnet_platform._files.runs import fold_run
 from gradnet_platform._files.source import Source
 
 _TOKEN = re.compile(

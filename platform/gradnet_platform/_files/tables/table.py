@@ -12,12 +12,12 @@ import pyarrow as pa
 
 from gradnet_core import InputError
 from gradnet_core._internal import LATITUDES, LONGITUDES, Array, suggestion
-from gradnet_platform._files.cells import Cells, Texts
-from gradnet_platform._files.formulas import unguard
 from gradnet_platform._files.limits import MAX_CELLS, MAX_COLUMNS
-from gradnet_platform._files.numbers import GAPS, evident_mark, parse
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
+from gradnet_platform._files.tables.cells import Cells, Texts
+from gradnet_platform._files.tables.formulas import unguard
+from gradnet_platform._files.tables.numbers import GAPS, evident_mark, parse
 
 ID_WORDS = ("id", "nodeid", "node", "name", "nodename", "label", "bus", "site", "vertex")
 AXIS_WORDS = ("x", "y", "z", *LATITUDES, *LONGITUDES)

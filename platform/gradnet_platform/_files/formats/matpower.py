@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from gradnet_core._internal import Array
-from gradnet_platform._files.numbers import parse
+from gradnet_platform._files.edges.records import Records, take_weights
 from gradnet_platform._files.options import GraphOptions
-from gradnet_platform._files.records import Records, take_weights
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import Table
+from gradnet_platform._files.tables.numbers import parse
+from gradnet_platform._files.tables.table import Table
 
 _BUS = ("type", "Pd", "Qd", "Gs", "Bs", "area", "Vm", "Va", "baseKV", "zone", "Vmax", "Vmin")
 _BRANCH = ("r", "x", "b", "rateA", "rateB", "rateC", "ratio", "angle")

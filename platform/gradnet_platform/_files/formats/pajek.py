@@ -2,14 +2,14 @@
 
 import re
 
-from gradnet_platform._files.collector import Collector
+from gradnet_platform._files.edges.collector import Collector
+from gradnet_platform._files.edges.records import Records
+from gradnet_platform._files.edges.runs import fold_run
 from gradnet_platform._files.limits import MAX_NODES
-from gradnet_platform._files.numbers import is_number
 from gradnet_platform._files.options import GraphOptions
-from gradnet_platform._files.records import Records
-from gradnet_platform._files.runs import fold_run
-from gradnet_platform._files.sniffing import split_line
 from gradnet_platform._files.source import Source
+from gradnet_platform._files.tables.numbers import is_number
+from gradnet_platform._files.tables.sniffing import split_line
 
 _UNMENTIONED = 1_000_000  # vertices need no line, so a few bytes could ask for gigabytes
 _LINKS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from gradnet_core._internal import Array, listing, suggestion
-from gradnet_platform._files.archives import open_archive
-from gradnet_platform._files.cells import pack, to_arrow
 from gradnet_platform._files.limits import MAX_NESTING, MAX_NODES, unpacked_limit
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import Table
+from gradnet_platform._files.tables.archives import open_archive
+from gradnet_platform._files.tables.cells import pack, to_arrow
+from gradnet_platform._files.tables.table import Table
 
 ARRAY_FORMATS = ("npy", "npz", "mat")
 

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-from gradnet_platform._files.numbers import is_number
+from gradnet_platform._files.tables.numbers import is_number
 
 COMMENT = re.compile(r"[ \t]*[#%]")
 TAG = re.compile(r"[ \t]*[#%][^\s#%]")  # a comment, or a name such as #python

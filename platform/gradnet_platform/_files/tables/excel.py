@@ -9,10 +9,10 @@ from itertools import islice
 from typing import Any
 
 from gradnet_core._internal import listing, suggestion
-from gradnet_platform._files.archives import open_archive
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.table import SAMPLE, Table, plain
+from gradnet_platform._files.tables.archives import open_archive
+from gradnet_platform._files.tables.table import SAMPLE, Table, plain
 
 _EXCEL_ROWS = 2**20
 _FORMULA = re.compile(rb"<(\w+:)?f[ >]")
