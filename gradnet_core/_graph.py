@@ -13,12 +13,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from gradnet_core._errors import InputError, listing, suggestion
+from gradnet_core import _frames
+from gradnet_core._errors import InputError, listing, note, suggestion
+from gradnet_core._pairs import asymmetry, has_repeats, merge_repeats
 
 if TYPE_CHECKING:
     import networkx as nx
 
 Array = NDArray[Any]
+
+_SINGLE_PRECISION = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,9 @@ class Graph:
 
     def edge_keys(self) -> Array:
         """One integer per edge, equal for equal pairs of positions."""
-        source, target = self.edges if self.directed else np.sort(self.edges, axis=0)
+        source, target = self.edges
+        if not self.directed:
+            source, target = np.minimum(source, target), np.maximum(source, target)
         return np.asarray(source * len(self.nodes) + target)
 
     def select_edges(self, which: Array) -> Graph:
@@ -70,6 +76,8 @@ class Graph:
         `key` is the problem key that errors name.
         """
         what = "value"
+        if _frames.is_series(values):
+            values = _frames.by_node(values, self.nodes, key)
         if isinstance(values, str):
             what, values = repr(values), attribute(self.node_data, values, "node", key)
         elif isinstance(values, Mapping):
@@ -128,7 +136,9 @@ def attribute(data: Mapping[str, Array], name: str, of: str, key: str) -> Array:
 def as_floats(values: Any) -> Array:
     """Floats from an array, a tensor or a sequence, with NaN for whatever is not a number."""
     if _is_tensor(values):
-        values = values.detach().cpu().numpy()
+        values = values.detach().cpu().double().numpy()
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(np.float64).filled(np.nan)
     try:
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -136,19 +146,21 @@ def as_floats(values: Any) -> Array:
 
 
 def as_graph(value: Any, directed: bool | None = None, key: str | None = None) -> Graph:
-    """A `Graph` from a NetworkX graph, a `Network`, or a NumPy, SciPy or torch matrix.
+    """A `Graph` from a NetworkX graph, a `Network`, a matrix, or a pandas matrix or edge list.
 
-    Unless `directed` is given, a matrix is directed if it is not symmetric. Parallel edges are
-    summed, and self-loops are left out with a warning.
+    Unless `directed` is given, a matrix is directed if it is not symmetric to 13 digits, and an
+    edge list is undirected. Parallel edges are summed, and self-loops are left out with a warning.
     """
     if isinstance(value, Graph):
         graph = value
+    elif (frame := _frames.as_frame(value)) is not None:
+        graph = _from_frame(frame, directed, key)
     elif hasattr(value, "to_graph"):
         graph = value.to_graph()
     elif hasattr(value, "is_multigraph"):
         graph = _from_networkx(value)
     else:
-        graph = _from_matrix(value, key)
+        graph = _from_matrix(value, directed, key)
     if len(bad := np.flatnonzero(~np.isfinite(graph.weights))):
         raise InputError(
             f"the weight of edge {graph.edge_name(bad[0])} is not a finite number.", key
@@ -159,6 +171,51 @@ def as_graph(value: Any, directed: bool | None = None, key: str | None = None) -
     if directed is None or directed == graph.directed:
         return graph
     return _both_ways(graph) if directed else _one_way(graph, key)
+
+
+def as_nodes(value: Any, key: str) -> Graph:
+    """A graph without edges, from a graph, an array of names or a pandas table of nodes."""
+    frame = _frames.as_frame(value)
+    if frame is not None and (table := _frames.node_table(frame, key)):
+        return Graph(table[0], node_data=table[1])
+    if frame is None and getattr(value, "ndim", None) == 1:
+        if len(set(names := value.tolist())) < len(names):
+            raise InputError("node names must be distinct.", key)
+        return Graph(names)
+    graph = as_graph(value, key=key)
+    return Graph(graph.nodes, node_data=graph.node_data)
+
+
+def as_series(value: Any, key: str) -> TimeSeries:
+    """A `TimeSeries` as it is, or from a pandas table with a column for each node."""
+    if isinstance(value, TimeSeries):
+        return value
+    if (frame := _frames.as_frame(value)) is None:
+        got = type(value).__name__
+        raise InputError(f"needs a TimeSeries or a pandas table, but got {got}.", key)
+    times, nodes, values = _frames.time_series(frame)
+    if object in (times.dtype, values.dtype):
+        raise InputError("needs numbers or dates as times, and numbers in every column.", key)
+    return TimeSeries(times, nodes, values)
+
+
+def combine(graph: Graph, how: str) -> tuple[Graph, Array]:
+    """One edge for each pair, in order of first appearance, and the number of its records.
+
+    Its weight is their sum, mean, max or min, and its attributes are those of the first.
+    """
+    if not has_repeats(keys := graph.edge_keys()):
+        return graph, np.ones(len(keys), np.int64)
+    firsts, weights, counts = merge_repeats(keys, graph.weights, how)
+    return replace(graph.select_edges(firsts), weights=weights), counts
+
+
+def mutual_pairs(arcs: Graph) -> tuple[int, Graph | None]:
+    """How many pairs run both ways and, if all do with equal weight, the undirected graph."""
+    pairs, counts = combine(replace(arcs, directed=False), "max")
+    mutual = int((counts == 2).sum())
+    mirrored = 0 < mutual == len(counts) and not asymmetry(arcs.to_scipy()).nnz
+    return mutual, pairs if mirrored else None
 
 
 def _is_tensor(value: Any) -> bool:
@@ -172,29 +229,56 @@ def _float_or_nan(value: Any) -> float:
         return np.nan
 
 
-def _from_matrix(matrix: Any, key: str | None) -> Graph:
+def _from_frame(frame: Any, directed: bool | None, key: str | None) -> Graph:
+    if matrix := _frames.labelled_matrix(frame, key):
+        return replace(_from_matrix(matrix[1], directed, key), nodes=matrix[0])
+    nodes, edges, weights, data = _frames.edge_list(frame, key)
+    arcs, _ = combine(Graph(nodes, edges, as_floats(weights), True, edge_data=data), "sum")
+    if directed:
+        return arcs
+    loops = arcs.edges[0] == arcs.edges[1]
+    mutual, once = mutual_pairs(arcs.select_edges(~loops))
+    if mutual and not once and directed is None:
+        note(f"{mutual:,} pair(s) are listed both ways, and were summed. Is the list `directed`?")
+    return combine(replace(arcs, directed=False), "max" if once else "sum")[0]
+
+
+def _from_matrix(matrix: Any, directed: bool | None, key: str | None) -> Graph:
+    square = _square(matrix, key)
+    if asymmetric := bool(asymmetry(square).nnz):
+        if (
+            directed is None
+            and abs(square - square.T).max() < _SINGLE_PRECISION * abs(square).max()
+        ):
+            note("The matrix is nearly symmetric, but not to 13 digits, so it is directed.")
+    else:
+        square = sp.tril(square.maximum(square.T))
+    entries = sp.coo_array(square)
+    edges = np.stack([entries.col, entries.row]).astype(np.int64)
+    return Graph(range(square.shape[0]), edges, entries.data, asymmetric)
+
+
+def _square(matrix: Any, key: str | None) -> sp.csr_array:
     if _is_tensor(matrix):
         entries = matrix.detach().cpu().to_sparse_coo().coalesce()
-        matrix = sp.coo_array(
-            (entries.values().numpy(), tuple(entries.indices().numpy())), entries.shape
-        )
+        values = entries.values() if entries.is_complex() else entries.values().double()
+        matrix = sp.coo_array((values.numpy(), tuple(entries.indices().numpy())), entries.shape)
     try:
-        square = sp.csr_array(
-            matrix if sp.issparse(matrix) else np.asarray(matrix), dtype=np.float64, copy=True
-        )
-        if square.ndim != 2 or square.shape[0] != square.shape[1]:
+        given = matrix if sp.issparse(matrix) else np.asarray(np.ma.filled(matrix, 0))
+        if given.dtype.kind == "c" and not abs(given.imag).max():
+            given = given.real
+        if given.ndim != 2 or given.shape[0] != given.shape[1] or given.dtype.kind == "c":
             raise ValueError
+        given = given.astype(np.float64) if given.dtype == object else given
+        square = sp.csr_array(given, dtype=np.float64, copy=True)
     except (TypeError, ValueError):
         got = f"{type(matrix).__name__} {getattr(matrix, 'shape', '')}".strip()
         raise InputError(
-            f"needs a NetworkX graph or a square matrix, but got {got}.", key
+            f"needs a NetworkX graph or a square matrix of real numbers, but got {got}.", key
         ) from None
     square.sum_duplicates()
     square.eliminate_zeros()
-    directed = bool((square != square.T).nnz)
-    entries = sp.coo_array(square if directed else sp.tril(square))
-    edges = np.stack([entries.col, entries.row]).astype(np.int64)
-    return Graph(range(square.shape[0]), edges, entries.data, directed)
+    return square
 
 
 def _from_networkx(graph: nx.Graph) -> Graph:
@@ -237,14 +321,12 @@ def _both_ways(graph: Graph) -> Graph:
 
 
 def _one_way(graph: Graph, key: str | None) -> Graph:
-    matrix = graph.to_scipy()
-    if (matrix != matrix.T).nnz:
-        row, column = (str(graph.nodes[i[0]]) for i in (matrix != matrix.T).nonzero())
+    if (unequal := asymmetry(graph.to_scipy())).nnz:
+        row, column = (str(graph.nodes[i[0]]) for i in unequal.nonzero())
         raise InputError(
             f"the graph is not symmetric (between {row!r} and {column!r}, for one), but the "
             "problem is undirected. Make the problem directed, or symmetrise the graph: in a "
             "problem file, add `symmetrize: mean`, `max`, `min` or `sum` to its options.",
             key,
         )
-    graph = replace(graph, directed=False)
-    return graph.select_edges(np.sort(np.unique(graph.edge_keys(), return_index=True)[1]))
+    return combine(replace(graph, directed=False), "max")[0]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from gradnet_core import Graph, InputError
+from gradnet_core._graph import combine
 from gradnet_core._internal import as_graph
-from gradnet_platform._files.edges.records import assemble, combine
+from gradnet_platform._files.edges.records import assemble
 from gradnet_platform._files.formats.readers import read_records
 from gradnet_platform._files.nodes import read_nodes
 from gradnet_platform._files.options import GraphOptions

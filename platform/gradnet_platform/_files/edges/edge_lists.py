@@ -8,8 +8,9 @@ from itertools import count
 import numpy as np
 
 from gradnet_core import InputError
+from gradnet_core._frames import WEIGHT_NAMES
 from gradnet_core._internal import Array, listing
-from gradnet_platform._files.edges.records import WEIGHT_NAMES, Records, note_missing_weights
+from gradnet_platform._files.edges.records import Records, note_missing_weights
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.source import HoldsNodes, HoldsSeries, Source
 from gradnet_platform._files.tables.formulas import unguard

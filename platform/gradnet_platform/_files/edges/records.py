@@ -3,20 +3,19 @@
 import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from gradnet_core import Graph
+from gradnet_core._frames import WEIGHT_NAMES
+from gradnet_core._graph import combine, mutual_pairs
 from gradnet_core._internal import Array, as_floats, listing, suggestion
+from gradnet_core._pairs import asymmetry, has_repeats
 from gradnet_platform._files.limits import MAX_EDGES, MAX_NODES
 from gradnet_platform._files.options import FileOptions, GraphOptions
 from gradnet_platform._files.source import Source
 
-WEIGHT_NAMES = ("weight", "weights", "value")
-_ROUNDING = 1e-13  # a computed matrix, such as of correlations, is symmetric only to this
 _NAMES_COMPARED = 20_000
-_REDUCERS: dict[str, Any] = {"sum": np.add, "mean": np.add, "max": np.maximum, "min": np.minimum}
 
 
 @dataclass
@@ -94,26 +93,6 @@ def note_missing_weights(count: int, source: Source[FileOptions]) -> None:
         source.note(f"{count:,} record(s) have no weight, and count as 1.")
 
 
-def combine(graph: Graph, how: str) -> tuple[Graph, Array]:
-    """One edge for each pair, in order of first appearance, and the number of its records.
-
-    An edge keeps the attributes of its first record.
-    """
-    keys = graph.edge_keys()
-    starts = np.flatnonzero(np.diff(np.sort(keys), prepend=-1))
-    counts = np.diff(starts, append=len(keys))
-    if len(starts) == len(keys):
-        return graph, counts
-    order = np.argsort(keys)
-    firsts = np.minimum.reduceat(order, starts)
-    with np.errstate(over="ignore", invalid="ignore"):
-        weights = _REDUCERS[how].reduceat(graph.weights[order], starts)
-    weights = weights / counts if how == "mean" else weights
-    by_appearance = np.argsort(firsts)
-    merged = graph.select_edges(firsts[by_appearance])
-    return replace(merged, weights=weights[by_appearance]), counts[by_appearance]
-
-
 def _note_lookalikes(nodes: Sequence[Hashable], source: Source[GraphOptions]) -> None:
     """Names are compared exactly, so `Bonn` and `bonn`, or `7` and `7.0`, are two nodes."""
     seen: dict[str, str] = {}
@@ -149,23 +128,14 @@ def _as_declared(graph: Graph, arcs: Array, source: Source[GraphOptions]) -> Gra
     return replace(both, edges=np.hstack([graph.edges, graph.edges[::-1, ~arcs]]))
 
 
-def _both_directions(arcs: Graph) -> tuple[Graph, Array, Array]:
-    """Each pair with the larger of its weights, in how many directions it runs, and the smaller."""
-    undirected = replace(arcs, directed=False)
-    pairs, counts = combine(undirected, "max")
-    mutual = len(counts) < len(arcs.weights)
-    return pairs, counts, (combine(undirected, "min")[0] if mutual else pairs).weights
-
-
 def _undirected_if_symmetric(graph: Graph, source: Source[GraphOptions]) -> Graph:
-    pairs, counts, least = _both_directions(graph)
-    unequal = (counts == 1) | ~np.isclose(least, pairs.weights, rtol=_ROUNDING, atol=0)
-    if not unequal.any():
+    if not (unequal := asymmetry(graph.to_scipy()).nnz // 2):
         source.note("The matrix is symmetric, so the graph is undirected.")
+        pairs, _ = combine(replace(graph, directed=False), "max")
         return replace(pairs, edges=np.sort(pairs.edges, axis=0))
     half = len(np.unique(graph.edges[0] < graph.edges[1])) == 1
     fix = " Only one triangle is filled: `symmetrize: sum` mirrors it." if half else ""
-    source.note(f"The matrix is asymmetric in {unequal.sum():,} pair(s), so it is directed.{fix}")
+    source.note(f"The matrix is asymmetric in {unequal:,} pair(s), so it is directed.{fix}")
     return graph
 
 
@@ -174,10 +144,11 @@ def _from_plain_list(graph: Graph, hint: bool | None, source: Source[GraphOption
     options = source.options
     if options.directed:
         return _merged(graph, source)
-    arcs, _ = combine(graph, options.repeated)
-    pairs, counts, least = _both_directions(arcs)
-    mutual = int((counts == 2).sum())
-    if mutual and mutual == len(counts) and np.array_equal(pairs.weights, least):
+    undirected = replace(graph, directed=False)
+    repeats = has_repeats(undirected.edge_keys())
+    arcs = combine(graph, options.repeated)[0] if repeats else graph
+    mutual, pairs = mutual_pairs(arcs) if repeats else (0, None)
+    if pairs:
         source.note(
             "Every pair is listed in both directions with equal weight: this is one undirected "
             "graph, and each pair counts once."
@@ -191,4 +162,4 @@ def _from_plain_list(graph: Graph, hint: bool | None, source: Source[GraphOption
     if options.directed is None and hint is None:
         seen = f", though {mutual:,} pair(s) are listed both ways" if mutual else ""
         source.note(f"Read as undirected{seen}. Set `directed` if each row is a one-way link.")
-    return _merged(replace(graph, directed=False), source)
+    return _merged(undirected, source) if repeats else undirected
