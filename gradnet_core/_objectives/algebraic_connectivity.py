@@ -9,18 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gradnet_core._convex import ConvexObjective, Tangent
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._design.support import ROUNDING, weight_signs
 from gradnet_core._errors import InputError
-from gradnet_core._graph import Graph
+from gradnet_core._graph import Array, Graph
 from gradnet_core._network import Network
-from gradnet_core._objective import Evaluation, Objective
+from gradnet_core._objective import Evaluation
 from gradnet_core._spectral import eigen, laplacian
+from gradnet_core._spectral.batches import each_edge_lost, one_by_one
 from gradnet_core._spectral.certificate import linear_bound, repaired_slopes
 from gradnet_core._spectral.fiedler import is_split, lowest_pairs
 from gradnet_core._spectral.low_spectrum import BlockReader, Reading, read_dense
-from gradnet_core._spectral.refusals import require_laplacian
-from gradnet_core._spectral.slopes import plain, with_slopes
+from gradnet_core._spectral.refusals import require_laplacian, require_undirected
+from gradnet_core._spectral.slopes import ByPattern, plain, with_slopes
 from gradnet_core._spectral.soft_minimum import SoftMinimum
 
 _BETAS = tuple(4.0**power for power in range(1, 8))
@@ -48,7 +50,7 @@ class _Stage:
 
 
 @dataclass
-class AlgebraicConnectivity(Objective):
+class AlgebraicConnectivity(ConvexObjective):
     """Maximise λ₂, the least eigenvalue of D − A on the vectors that sum to zero.
 
     At an optimum λ₂ is repeated, and has no gradient. Each stage therefore raises a soft minimum of
@@ -61,7 +63,11 @@ class AlgebraicConnectivity(Objective):
     scale_free = True
     stages = len(_BETAS)
 
-    _reader: BlockReader | None = field(default=None, init=False, repr=False, compare=False)
+    def __post_init__(self) -> None:
+        self._space: DesignSpace | None = None
+        self._reader: BlockReader | None = None  # of the space's edges
+        self._other_reader = ByPattern(_block_reader)
+        self._stage, self._unit, self._floor = _Stage(), 1.0, _NEARLY_ZERO
 
     def defaults(self, space: DesignSpace) -> dict[str, dict[str, Any]]:
         large = len(space.graph.nodes) > _LARGE
@@ -84,39 +90,38 @@ class AlgebraicConnectivity(Objective):
 
     def start(self, space: DesignSpace) -> None:
         n, base = len(space.graph.nodes), space.graph.weights
-        self._space, self._stage, self._reader = space, _Stage(), None
-        if n > _ALWAYS_DENSE:
-            solver = laplacian.LaplacianSolver(n, space.graph.edges)
-            self._reader = None if solver.method == "dense" else BlockReader(solver)
+        self._space, self._stage = space, _Stage()
+        self._reader = _block_reader(n, space.graph.edges)
         signed = -1 in weight_signs(space)
         self._unit = max(space.unit, float(np.abs(base).mean()))
         # Negative weights must be able to carry an eigenvalue smoothly through zero.
         self._floor = self._unit * (1 / n if signed else _NEARLY_ZERO)
 
     def value(self, network: Network) -> Tensor:
-        edges, weights = network.edges.cpu().numpy(), plain(network).weights.cpu().numpy()
-        graph, reader = Graph(network.nodes, edges, weights), self._reader
-        if is_split(graph):
-            return (0 * network.weights).sum()
-        if reader and np.array_equal(reader.solver.edges, edges):
-            guess = reader.solver.outward(reader.guess())
-            vectors = lowest_pairs(graph, 1, reader.solver, guess)[1]
-            if not reader.block.size:
-                reader.block = reader.solver.inward(vectors)
-        else:
-            vectors = lowest_pairs(graph, 1)[1]
-        x = vectors[:, 0] / np.linalg.norm(vectors[:, 0])
-        return network.weights @ network.weights.new_tensor((x[edges[0]] - x[edges[1]]) ** 2)
+        require_undirected(network, self.name)
+        (slopes,) = one_by_one(plain(network), lambda one: [self._fiedler_slopes(one)])
+        return (network.weights * slopes).sum(-1).to(network.weights.dtype)
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
-        weights, soft = network.weights, self._soft(stage)
+        weights, reading = network.weights, self._follow(plain(network), stage)
+        loss = with_slopes(reading.loss, -reading.pull[..., None] * reading.slopes, weights)
         if weights.ndim > 1:
-            loss, least, gradient = self._samples(plain(network), soft)
-            return Evaluation(with_slopes(loss, gradient, weights), least)
-        reading = self._follow(plain(network), stage)
-        loss = with_slopes(reading.loss, -reading.pull * reading.slopes, weights)
+            return Evaluation(loss, reading.least)
         bound, settled = self._judge(weights.detach(), reading)
-        return Evaluation(loss, reading.least, _finite(bound), settled, {"beta": soft.beta})
+        return Evaluation(loss, reading.least, _finite(bound), settled, {"beta": _BETAS[stage]})
+
+    def tangent(self, network: Network, stage: int) -> Tangent:
+        weights, reading = network.weights, self._follow(plain(network), stage)
+        level = self._soft(stage).level(reading.loss, torch)
+        rate = reading.pull * (level**2 + self._floor**2).sqrt()
+        smooth = with_slopes(level, rate[..., None] * reading.slopes, weights)
+        value = torch.where((weights >= 0).all(-1), reading.least.clamp(min=0), reading.least)
+        return Tangent(value, smooth, (weights * reading.slopes).sum(-1).to(weights.dtype))
+
+    def without_each_edge(self, network: Network, stage: int, edges: Tensor) -> Tangent | None:
+        if network.weights.ndim > 1 or self._sparse(network):
+            return None
+        return each_edge_lost(network, edges, lambda batch: self.tangent(batch, stage))
 
     def bound(self, network: Network) -> float | None:
         weights, stage = network.weights.detach(), max(self._stage.index, 0)
@@ -140,9 +145,36 @@ class AlgebraicConnectivity(Objective):
     def _soft(self, stage: int) -> SoftMinimum:
         return SoftMinimum(_BETAS[stage], self._floor, self._unit)
 
+    def _reader_of(self, network: Network) -> BlockReader | None:
+        space, edges = self._space, network.edges.cpu().numpy()
+        same = space and len(space.graph.nodes) == network.num_nodes
+        own = space and same and np.array_equal(space.graph.edges, edges)
+        return self._reader if own else self._other_reader(network)
+
     def _sparse(self, network: Network) -> BlockReader | None:
         on_device = not network.weights.is_cpu and network.num_nodes <= _DENSE_IF_NEEDED
-        return None if on_device else self._reader
+        return None if on_device else self._reader_of(network)
+
+    def _fiedler_slopes(self, network: Network) -> Tensor:
+        """(xᵤ − xᵥ)² for a unit eigenvector of λ₂. For a network in pieces, it sets one apart."""
+        edges = network.edges.cpu().numpy()
+        graph = Graph(network.nodes, edges, network.weights.cpu().numpy())
+        if network.num_nodes < 2:
+            return 0 * network.weights
+        if is_split(graph):
+            labels = graph.components()
+            x = (labels == np.bincount(labels).argmax()) * 1.0
+            x -= x.mean()
+        elif reader := self._reader_of(network):
+            vectors = lowest_pairs(graph, 1, reader.solver, reader.solver.outward(reader.guess()))[
+                1
+            ]
+            x = vectors[:, 0]
+            if not reader.block.size:
+                reader.block = reader.solver.inward(vectors)
+        else:
+            x = lowest_pairs(graph, 1)[1][:, 0]
+        return network.weights.new_tensor((x[edges[0]] - x[edges[1]]) ** 2 / (x @ x))
 
     def _read(self, network: Network, soft: SoftMinimum) -> Reading:
         reader = None if self._stage.dense else self._sparse(network)
@@ -150,29 +182,27 @@ class AlgebraicConnectivity(Objective):
 
     def _follow(self, network: Network, stage: int) -> Reading:
         """Read the run's next network. The method changes only with the stage, as the loss does."""
+        require_undirected(network, self.name)
         soft = self._soft(stage)
+        if network.weights.ndim > 1:
+            return self._samples(network, soft)
         if stage == self._stage.index:
             return self._read(network, soft)
         self._stage = _Stage(stage)
         reading = self._read(network, soft)
-        if self._reader and network.num_nodes <= _DENSE_IF_NEEDED:
-            full = self._reader.block.shape[1] == self._reader.largest
+        if network.num_nodes <= _DENSE_IF_NEEDED and (reader := self._sparse(network)):
+            full = reader.block.shape[1] == reader.largest
             self._stage.dense = full and reading.cut > _CROWDED
         return read_dense(network, soft) if self._stage.dense else reading
 
-    def _samples(self, network: Network, soft: SoftMinimum) -> tuple[Tensor, ...]:
-        """Losses, values and gradients of a noise batch. No sample depends on the others."""
-        if reader := self._sparse(network):
-            rows = [
-                BlockReader(reader.solver).read(w, soft)[:4] for w in network.weights.flatten(0, -2)
-            ]
-            batch = network.weights.shape[:-1]
-            loss, least, slopes, pull = (
-                torch.stack(part).unflatten(0, batch) for part in zip(*rows, strict=True)
-            )
-        else:
-            loss, least, slopes, pull = read_dense(network, soft)[:4]
-        return loss, least, -pull[..., None] * slopes
+    def _samples(self, network: Network, soft: SoftMinimum) -> Reading:
+        """The reading of a batch. No sample depends on the others, or on an earlier reading."""
+        if not (reader := self._sparse(network)):
+            return read_dense(network, soft)
+        loss, least, slopes, pull = one_by_one(
+            network, lambda one: BlockReader(reader.solver).read(one.weights, soft)[:4]
+        )
+        return Reading(loss, least, slopes, pull, lambda: np.empty((network.num_nodes, 0)))
 
     def _judge(self, weights: Tensor, reading: Reading) -> tuple[float, bool]:
         """The bound, and whether to go on to a sharper soft minimum.
@@ -194,6 +224,8 @@ class AlgebraicConnectivity(Objective):
         return bound, slow or proven or reading.cut > _FLAT
 
     def _bound(self, weights: Tensor, reading: Reading, repair: bool) -> float:
+        if self._space is None:
+            return math.inf
         rounding = max(100 * torch.finfo(weights.dtype).eps, ROUNDING)
         options = [reading.slopes.cpu().numpy()]
         if repair:
@@ -202,6 +234,14 @@ class AlgebraicConnectivity(Objective):
             )
             options += [] if found is None else [found]
         return min(linear_bound(self._space, slopes, rounding) for slopes in options)
+
+
+def _block_reader(num_nodes: int, edges: Array) -> BlockReader | None:
+    """None where a full matrix is faster."""
+    if num_nodes <= _ALWAYS_DENSE:
+        return None
+    solver = laplacian.LaplacianSolver(num_nodes, edges)
+    return None if solver.method == "dense" else BlockReader(solver)
 
 
 def _finite(bound: float) -> float | None:

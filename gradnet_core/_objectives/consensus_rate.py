@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
-from torch import Tensor
 
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._network import Network
@@ -28,11 +27,9 @@ class ConsensusRate(NormObjective):
     name = "consensus_rate"
     centred = True
 
-    def diagonal(self, network: Network) -> Tensor:
-        return 1 - network.strength()
-
-    def repaired(self, network: Network, found: SoftRadius) -> SoftRadius | None:
-        space = self._space
+    def repaired(
+        self, space: DesignSpace, network: Network, found: SoftRadius
+    ) -> SoftRadius | None:
         if space.budget is not None:
             return None
         shares = found.shares.cpu().numpy()

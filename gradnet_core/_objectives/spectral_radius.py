@@ -5,14 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from gradnet_core._convex import Tangent
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation
+from gradnet_core._spectral.batches import one_by_one
 from gradnet_core._spectral.directed_radius import directed_radius, growth
 from gradnet_core._spectral.norm_objective import NormObjective
 from gradnet_core._spectral.slopes import plain
 
 _DIRECTED_PATIENCE = 80  # evaluations in one stage: there is no bound to say when it is done
+_DOUBLINGS = (3, 4, 5, 6, 7, 8, 9, 11, 13, 15, 18)  # of the power that each stage takes
 _TRACE = 1e-10  # a weight this far below a typical change is one that the descent was removing
 
 
@@ -26,20 +29,33 @@ class SpectralRadius(NormObjective):
     name = "spectral_radius"
 
     def value(self, network: Network) -> Tensor:
-        return directed_radius(plain(network)) if network.directed else super().value(network)
+        return directed_radius(network) if network.directed else super().value(network)
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
         if not network.directed:
             return super().evaluate(network, stage)
+        value, smooth, _ = self.tangent(network, stage)
+        settled = not value.ndim and self._tally(stage) >= _DIRECTED_PATIENCE
+        return Evaluation(smooth, value, settled=settled)
+
+    def tangent(self, network: Network, stage: int) -> Tangent:
+        if not network.directed:
+            return super().tangent(network, stage)
         precise = network.with_weights(network.weights.double())
-        loss = growth(precise, stage + 3, signed=len(self._sides) > 1)
-        settled = self._tally(stage) >= _DIRECTED_PATIENCE
-        return Evaluation(loss.to(network.weights.dtype), self.value(network), settled=settled)
+        signed = len(self._sides(network)) > 1
+        if self._dense(network):
+            smooth = growth(precise, _DOUBLINGS[stage], signed)
+        elif stage + 1 == self.stages:  # products with a vector cannot come close enough
+            smooth = directed_radius(precise)
+        else:
+            (smooth,) = one_by_one(precise, lambda one: [growth(one, _DOUBLINGS[stage], signed)])
+        return Tangent(directed_radius(plain(network)), smooth.to(network.weights.dtype), None)
 
     def finish(self, network: Network) -> Array | None:
         """Remove what is left of removed edges: a trace of 1e-12 on a cycle of 12 gives ρ = 0.1."""
         weights = network.weights.cpu().numpy()
-        traces = (weights != 0) & (np.abs(weights) < _TRACE * self._space.unit)
+        unit = self._space.unit if self._space else 0.0
+        traces = (weights != 0) & (np.abs(weights) < _TRACE * unit)
         return np.where(traces, 0.0, weights) if traces.any() else None
 
     def metrics(self, network: Network) -> dict[str, float]:

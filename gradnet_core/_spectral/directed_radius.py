@@ -1,20 +1,26 @@
 """The spectral radius of a directed network, which is not convex, and steep near a lost cycle."""
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import ArpackError, eigs, spsolve
+from scipy.sparse.linalg import ArpackError, eigs, splu, spsolve
 from torch import Tensor
 
 from gradnet_core._errors import DivergenceError
+from gradnet_core._graph import Array
 from gradnet_core._network import Network
-from gradnet_core._spectral.slopes import is_dense, probes
+from gradnet_core._spectral.batches import one_by_one
+from gradnet_core._spectral.slopes import is_dense, plain, probes, wants_slopes, with_slopes
 
 _MOST_PRODUCTS = 256  # autograd keeps a vector of edges for each
 _RESTARTS = 200
 _NODA_STEPS = 100
 _TOLERANCE = 1e-11
+_BESIDE = 1e-9  # how far from an eigenvalue, relatively, inverse iteration shifts
+_DEFECTIVE = 1e-7  # the product of unit left and right eigenvectors
 
 
 def growth(network: Network, doublings: int, signed: bool) -> Tensor:
@@ -36,16 +42,46 @@ def growth(network: Network, doublings: int, signed: bool) -> Tensor:
 
 
 def directed_radius(network: Network) -> Tensor:
-    """ρ, without gradients. A sparse network's is the largest over its strong components."""
-    if is_dense(network.num_nodes, network.edges.shape[1]):
-        values: Tensor = torch.linalg.eigvals(network.dense())
-        return values.abs().amax(-1)
-    matrix = network.to_scipy()
+    """ρ of each network, the largest over its strong components. It has no slope where it is 0."""
+    return one_by_one(network, lambda one: [_radius(one)])[0]
+
+
+def _radius(network: Network) -> Tensor:
+    fixed = plain(network)
+    matrix = fixed.to_scipy()
     labels = connected_components(matrix, connection="strong")[1]
     parts = (np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1))
-    return network.weights.new_tensor(
-        max((_strong_radius(matrix[part][:, part]) for part in parts), default=0.0)
+    value, part = max(
+        ((_dominant(matrix[part][:, part]), part) for part in parts),
+        key=lambda pair: abs(pair[0]),
+        default=(0j, labels[:0]),
     )
+    slopes = np.zeros(network.edges.shape[1])
+    if value and wants_slopes(network):
+        left, right = _eigenvector(matrix.T, value), _eigenvector(matrix, value)
+        if not abs(left @ right) > _DEFECTIVE:  # a tie between components: take this one's slopes
+            inner, left, right = matrix[part][:, part], np.zeros_like(left), np.zeros_like(right)
+            left[part], right[part] = _eigenvector(inner.T, value), _eigenvector(inner, value)
+        source, target = network.edges.cpu().numpy()
+        slopes = (left[target] * right[source] * abs(value) / (value * (left @ right))).real
+    place = fixed.weights.new_tensor
+    return with_slopes(place(abs(value)), place(slopes), network.weights)
+
+
+def _eigenvector(matrix: sp.sparray, value: complex) -> Array:
+    """A unit vector for this eigenvalue of largest size. Arnoldi's method needs no factor."""
+    n = matrix.shape[0]
+    x, turned = np.random.default_rng(0).random(n) + 0j, matrix / value
+    if not is_dense(n, matrix.nnz):
+        with suppress(ArpackError):
+            found, vectors = eigs(turned, 1, which="LR", v0=x, maxiter=_RESTARTS, tol=_TOLERANCE)
+            if abs(found[0] - 1) < _BESIDE:
+                return np.asarray(vectors[:, 0])
+    factor = splu(sp.csc_array(turned - (1 + _BESIDE) * sp.eye_array(n)))
+    for _ in range(3):
+        x = factor.solve(x)
+        x /= np.linalg.norm(x)
+    return x
 
 
 def _normalised(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,15 +94,16 @@ def _root(size: Tensor, degree: int) -> Tensor:
     return torch.where(size > 0, torch.where(size > 0, size, 1.0) ** (1 / degree), 0.0)
 
 
-def _strong_radius(matrix: sp.csr_array) -> float:
+def _dominant(matrix: sp.csr_array) -> complex:
+    """An eigenvalue of the largest size, for a strongly connected network."""
     n = matrix.shape[0]
     if is_dense(n, matrix.nnz):
-        return float(np.abs(np.linalg.eigvals(matrix.toarray())).max())
+        return complex(max(np.linalg.eigvals(matrix.toarray()), key=abs))
     if matrix.data.min() > 0 or matrix.data.max() < 0:
-        return _perron_root(abs(matrix))
+        return complex(np.sign(matrix.data[0]) * _perron_root(abs(matrix)))
     try:
         start = np.random.default_rng(0).standard_normal(n)
-        return float(np.abs(eigs(matrix, 8, v0=start, ncv=48, maxiter=_RESTARTS)[0]).max())
+        return complex(max(eigs(matrix, 8, v0=start, ncv=48, maxiter=_RESTARTS)[0], key=abs))
     except ArpackError:
         raise DivergenceError(
             "too many eigenvalues of this directed network lie near its spectral radius to find "

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gradnet_core._graph import Array, Graph
+from gradnet_core._spectral.dense import dense_laplacian
 
 if TYPE_CHECKING:
     from gradnet_core._spectral.laplacian import LaplacianSolver
@@ -33,14 +34,6 @@ def fiedler_value(graph: Graph) -> float:
 def is_split(graph: Graph) -> bool:
     """Whether λ₂ is exactly zero: no weight is negative, and the others leave a cut."""
     return bool(graph.weights.min(initial=0) >= 0 and graph.components().any())
-
-
-def dense_laplacian(num_nodes: int, edges: Array, weights: Array) -> Array:
-    """D − A as a full matrix."""
-    matrix = np.zeros((num_nodes, num_nodes))
-    matrix[edges[0], edges[1]] = matrix[edges[1], edges[0]] = -weights
-    matrix.flat[:: num_nodes + 1] = -matrix.sum(1)
-    return matrix
 
 
 def lowest_pairs(

@@ -54,21 +54,28 @@ def ritz_radius(diagonal: Array, off: Array) -> float:
 
 def ritz_ceiling(diagonal: Array, off: Array) -> float:
     """The same with each end's residual added: what the spectral radius is unlikely to exceed."""
-    ends = (
-        eigh_tridiagonal(diagonal, off[:-1], select="i", select_range=(end, end))
-        for end in (0, len(diagonal) - 1)
-    )
+    ends = _ends(diagonal, off)
     return float(max(abs(value[0]) + abs(off[-1] * vector[-1, 0]) for value, vector in ends))
 
 
-def radius(product: Product, start: Tensor) -> float:
-    """The spectral radius, from a unit start that sees it, once it stands still for two looks."""
+def extreme(product: Product, start: Tensor) -> tuple[float, Array]:
+    """The eigenvalue of largest size, once it stands still for two looks, and its mix to `combine`.
+
+    The start has unit length, and is not at right angles to the eigenvector.
+    """
     seen = [-np.inf] * 2
-    for matrix in tridiagonals(product, start, _MOST_STEPS):
-        seen.append(ritz_radius(*matrix))
+    for diagonal, off in tridiagonals(product, start, _MOST_STEPS):
+        seen.append(ritz_radius(diagonal, off))
         if seen[-1] - seen[-3] <= _STILL * seen[-1]:
             break
-    return seen[-1]
+    value, mix = max(_ends(diagonal, off), key=lambda pair: abs(pair[0][0]))
+    return float(value[0]), mix.T
+
+
+def _ends(diagonal: Array, off: Array) -> Iterator[tuple[Array, Array]]:
+    """The greatest Ritz pair, and the least."""
+    for end in (len(diagonal) - 1, 0):
+        yield eigh_tridiagonal(diagonal, off[:-1], select="i", select_range=(end, end))
 
 
 def _recurrence(product: Product, vector: Tensor) -> Iterator[tuple[Tensor, float, float]]:

@@ -5,6 +5,7 @@ Everything here is NumPy, in float64, on the CPU.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.linalg import lapack
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._spectral import kernels
-from gradnet_core._spectral.fiedler import dense_laplacian
+from gradnet_core._spectral.dense import dense_laplacian
 
 Method = Literal["dense", "factor", "iterative"]
 
@@ -54,9 +55,9 @@ class LaplacianSolver:
         return kind(self, np.asarray(weights, np.float64), float(shift))
 
     def factorise(
-        self, adjacency: tuple[Array, Array, Array], shift: float, negatives: int
+        self, adjacency: tuple[Array, Array, Array], shift: float | Array, negatives: int
     ) -> tuple[Array, Array, Array, Array] | None:
-        """The sparse factor of L + shift·I, unless that has more negative eigenvalues than this."""
+        """The sparse factor of L + diag(shift), unless it has more negative eigenvalues."""
         pattern, ground = (self.columns, self.rows), np.full(self.num_nodes, shift)
         numbers = (np.empty(len(self.rows)), np.empty(self.num_nodes))
         done = kernels.eliminate(adjacency, *pattern, self.panel_end, ground, *numbers, negatives)
@@ -137,32 +138,10 @@ class Laplacian:
         return np.asarray(np.bincount(ends[0], sizes, n) + np.bincount(ends[1], sizes, n))
 
     def inverse(self, block: Array, tolerance: float = 1e-10) -> Array:
-        """Conjugate gradients, preconditioned by the strengths, on all the vectors at once."""
         diagonal = (self.strengths() + self.shift)[:, None]
-        if not (diagonal > 0).all():
-            raise DivergenceError(_NOT_DEFINITE)
-        x, residual = np.zeros_like(block), block.copy()
-        direction = residual / diagonal
-        size = column_dots(residual, direction)
-        goal = tolerance**2 * size
-        for _ in range(_MAX_ITERATIONS):
-            if not (active := size > goal).any():
-                kernels.centre(x)
-                return x
-            image = self.times(direction)
-            curvature = np.where(active, column_dots(direction, image), np.inf)
-            if not (curvature > 0).all():
-                raise DivergenceError(_NOT_DEFINITE)
-            x += size / curvature * direction
-            residual -= np.multiply(image, size / curvature, out=image)
-            scaled = np.divide(residual, diagonal, out=image)
-            size, before = column_dots(residual, scaled), np.where(active, size, np.inf)
-            direction *= size / before
-            direction += scaled
-        raise DivergenceError(
-            f"a Laplacian solve did not converge in {_MAX_ITERATIONS:,} iterations: the network is "
-            "almost disconnected."
-        )
+        x = conjugate_gradients(self.times, diagonal, block, tolerance)
+        kernels.centre(x)
+        return x
 
 
 class _Factored(Laplacian):
@@ -197,6 +176,35 @@ class _Dense(Laplacian):
         x = np.ascontiguousarray(lapack.dpotrs(self._factor, block)[0])
         kernels.centre(x)
         return x
+
+
+def conjugate_gradients(
+    times: Callable[[Array], Array], diagonal: Array, block: Array, tolerance: float
+) -> Array:
+    """Solve for all the vectors of a block at once, preconditioned by a diagonal, shape (N, 1)."""
+    if not (diagonal > 0).all():
+        raise DivergenceError(_NOT_DEFINITE)
+    x, residual = np.zeros_like(block), block.copy()
+    direction = residual / diagonal
+    size = column_dots(residual, direction)
+    goal = tolerance**2 * size
+    for _ in range(_MAX_ITERATIONS):
+        if not (active := size > goal).any():
+            return x
+        image = times(direction)
+        curvature = np.where(active, column_dots(direction, image), np.inf)
+        if not (curvature > 0).all():
+            raise DivergenceError(_NOT_DEFINITE)
+        x += size / curvature * direction
+        residual -= np.multiply(image, size / curvature, out=image)
+        scaled = np.divide(residual, diagonal, out=image)
+        size, before = column_dots(residual, scaled), np.where(active, size, np.inf)
+        direction *= size / before
+        direction += scaled
+    raise DivergenceError(
+        f"a Laplacian solve did not converge in {_MAX_ITERATIONS:,} iterations: the network is "
+        "almost disconnected."
+    )
 
 
 def column_dots(a: Array, b: Array) -> Array:

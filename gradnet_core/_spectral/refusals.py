@@ -7,6 +7,7 @@ import numpy as np
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._design.support import weight_signs
 from gradnet_core._errors import InputError
+from gradnet_core._network import Network
 from gradnet_core._spectral.connected import require_connectable
 
 
@@ -26,6 +27,14 @@ def require_laplacian(space: DesignSpace, name: str) -> None:
         )
     require_connectable(space)
     _require_survivors(space)
+
+
+def require_undirected(network: Network, name: str) -> None:
+    """Refuse a directed network that reaches an objective without a design space."""
+    if network.directed:
+        raise InputError(
+            f"{name} needs an undirected network, and this one is directed.", "network.directed"
+        )
 
 
 def require_limits(space: DesignSpace, name: str) -> None:

@@ -4,7 +4,8 @@ The exact ways ground one node. With Z the inverse of the rest of L, padded with
 R = N·tr Z − 1ᵀu, and an edge's rate is N·bᵀZ²b − (bᵀu)².
 """
 
-from typing import NamedTuple, cast
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._spectral import inversion_kernels, kernels
+from gradnet_core._spectral.batches import in_pieces
 from gradnet_core._spectral.laplacian import LaplacianSolver
 from gradnet_core._spectral.slopes import entries, probes
 
@@ -21,15 +23,16 @@ EXACT_WORK = 3e9  # Σ count² over the factor's columns: about a 600 × 600 gri
 _STEP = 1e-60  # (L + iεI)⁻¹ = Z − iεZ², to the last digit
 _CORE_SPEED = 12  # how many times faster a dense block is, entry for entry
 _CANCELLATION = 16 * np.finfo(float).eps  # of bᵀZ²b, beside the entries that it is summed from
+_SUSPECT = 1e-12  # a pivot, beside the sum of the weights
 _PROBES, _PROBE_BLOCK = 64, 16
 
 
 class Resistance(NamedTuple):
-    """R, each edge's rate, and the most that rounding may take from a rate (None if estimated)."""
+    """R, each edge's rate, and the most that rounding may take from a rate."""
 
     total: Tensor
     rates: Tensor
-    doubt: Tensor | None
+    doubt: Tensor
 
 
 def not_definite() -> DivergenceError:
@@ -37,21 +40,22 @@ def not_definite() -> DivergenceError:
     return DivergenceError("the network is in pieces, or negative weights outweigh the others.")
 
 
-def grounded_factor(laplacian: Tensor) -> Tensor:
-    """The Cholesky factor of dense Laplacians without their last node."""
-    factor, failed = torch.linalg.cholesky_ex(laplacian[..., :-1, :-1])
-    if failed.any():
-        raise not_definite()
-    return cast(Tensor, factor)
-
-
 def dense_resistance(network: Network) -> Resistance:
-    """For a batch of networks, on their device."""
-    inverse = torch.cholesky_inverse(grounded_factor(network.laplacian()))
-    inverse = torch.nn.functional.pad(inverse, (0, 1, 0, 1))
+    """For a batch of networks, on their device. R is infinite where L has no inverse."""
+    matrix = network.laplacian()[..., :-1, :-1]
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    failed = failed > 0
+    if (factor.diagonal(0, -2, -1).square() < _SUSPECT * network.weights.abs().sum()).any():
+        failed |= in_pieces(network)  # rounding can leave a pivot where there is none
+    if failed.any():
+        factor[failed] = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    inverse = torch.nn.functional.pad(torch.cholesky_inverse(factor), (0, 1, 0, 1))
     square = inverse @ inverse
     trace, own = inverse.diagonal(0, -2, -1).sum(-1), square.diagonal(0, -2, -1)
-    return _assemble(network.edges, trace, inverse.sum(-1), own, entries(square, network.edges))
+    found = _assemble(network.edges, trace, inverse.sum(-1), own, entries(square, network.edges))
+    if failed.any():
+        found.total[failed], found.rates[failed], found.doubt[failed] = torch.inf, 0, 0
+    return found
 
 
 def _assemble(edges: Tensor, trace: Tensor, u: Tensor, own: Tensor, between: Tensor) -> Resistance:
@@ -77,11 +81,15 @@ class SparseResistance:
         if self.exact:
             self._plan()
 
-    def __call__(self, weights: Tensor, seed: int = 0) -> Resistance:
-        """The resistance of these weights. `seed` picks the probes of an estimate."""
-        found = self._invert(weights.cpu().numpy()) if self.exact else self._probe(weights, seed)
-        doubt = None if found.doubt is None else found.doubt.to(weights)
-        return Resistance(found.total.to(weights), found.rates.to(weights), doubt)
+    def __call__(self, network: Network, seed: int = 0) -> Resistance:
+        """R of one network, infinite where L has no inverse. `seed` picks an estimate's probes."""
+        weights = network.weights
+        if not in_pieces(network):
+            with suppress(DivergenceError), torch.device("cpu"):
+                numbers = weights.cpu().numpy()
+                found = self._invert(numbers) if self.exact else self._probe(numbers, seed)
+                return Resistance(*(part.to(weights) for part in found))
+        return Resistance(weights.new_tensor(torch.inf), 0 * weights, 0 * weights)
 
     def _plan(self) -> None:
         """Choose the size of the core, and find where each edge's number is kept."""
@@ -114,10 +122,10 @@ class SparseResistance:
         parts = (self._solver.ordered_edges, diagonal.real.sum() / unit, u / unit, *squares)
         return _assemble(*map(torch.as_tensor, parts))
 
-    def _probe(self, weights: Tensor, seed: int) -> Resistance:
+    def _probe(self, weights: Array, seed: int) -> Resistance:
         """Hutchinson's estimate of the trace, and its exact gradient."""
         solver, n = self._solver, self._solver.num_nodes
-        laplacian = solver.at(weights.cpu().numpy())
+        laplacian = solver.at(weights)
         total, rates, part = 0.0, np.zeros(len(weights)), np.empty(len(weights))
         shares = np.full(_PROBE_BLOCK, n / _PROBES)
         for first in range(seed * _PROBES, (seed + 1) * _PROBES, _PROBE_BLOCK):
@@ -125,7 +133,7 @@ class SparseResistance:
             potentials = laplacian.solve(signs, 1e-6)
             kernels.squared_differences(solver.edges, potentials, shares, part)
             total, rates = total + np.vdot(signs, potentials) * n / _PROBES, rates + part
-        return Resistance(torch.as_tensor(total), torch.from_numpy(rates), None)
+        return Resistance(torch.as_tensor(total), torch.from_numpy(rates), torch.zeros(len(rates)))
 
 
 def _work(solver: LaplacianSolver) -> float:
@@ -137,7 +145,9 @@ def _work(solver: LaplacianSolver) -> float:
 def _invert_core(core: Array, x: Array) -> None:
     """Replace the core's links by its grounded inverse, and its leak `x` by the inverse times x."""
     weights, slopes = torch.from_numpy(core.real + core.real.T), core.imag + core.imag.T
-    factor = grounded_factor(weights.sum(1).diag() - weights)
+    factor, failed = torch.linalg.cholesky_ex((weights.sum(1).diag() - weights)[:-1, :-1])
+    if failed:
+        raise not_definite()
     inverse = torch.cholesky_inverse(factor).numpy()
     shift = (np.diag(slopes.sum(1) + _STEP * x) - slopes)[:-1, :-1]
     core[:] = 0

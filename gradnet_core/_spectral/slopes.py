@@ -25,6 +25,7 @@ class ByPattern(Generic[T]):
     def __call__(self, network: Network) -> T:
         n, edges, kept = network.num_nodes, network.edges.cpu(), self._kept
         if kept is None or kept[0] != n or not torch.equal(kept[1], edges):
+            edges = edges.clone()
             kept = self._kept = n, edges, self._prepare(n, edges.numpy())
         return kept[2]
 
@@ -44,6 +45,11 @@ def with_slopes(value: Tensor, slopes: Tensor, weights: Tensor) -> Tensor:
     return value.to(weights.dtype) + ((weights - weights.detach()) * slopes.to(weights)).sum(-1)
 
 
+def wants_slopes(network: Network) -> bool:
+    """Whether a gradient by the weights can be asked for later."""
+    return network.weights.requires_grad and torch.is_grad_enabled()
+
+
 def entries(matrix: Tensor, edges: Tensor) -> Tensor:
     """The entry of each edge in matrices of shape (..., N, N)."""
     return matrix.flatten(-2).index_select(-1, edges[0] * matrix.shape[-1] + edges[1])
@@ -51,5 +57,6 @@ def entries(matrix: Tensor, edges: Tensor) -> Tensor:
 
 def probes(like: Tensor, num_nodes: int, count: int, seed: int = 0) -> Tensor:
     """Gaussian columns that are the same in every run and on every device."""
-    generator = torch.Generator().manual_seed(seed)
-    return torch.randn(num_nodes, count, generator=generator, dtype=torch.float64).to(like)
+    generator = torch.Generator("cpu").manual_seed(seed)
+    draws = torch.randn(num_nodes, count, generator=generator, dtype=torch.float64, device="cpu")
+    return draws.to(like)

@@ -24,6 +24,10 @@ class SoftMinimum:
         """Each eigenvalue's part in the loss. The parts sum to 1."""
         return self(values, xp)[1]
 
+    def level(self, loss: Any, xp: Any = np) -> Any:
+        """The eigenvalue that would have this loss alone: at most log(count)/β below the least."""
+        return self.floor * xp.sinh(-loss - math.log(self.floor / self.unit / 2))
+
     def __call__(self, values: Any, xp: Any = np) -> tuple[Any, Any, Any]:
         """The loss, the shares, and minus the loss's derivative by each eigenvalue."""
         logs = xp.asinh(values / self.floor)

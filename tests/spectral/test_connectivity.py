@@ -30,7 +30,7 @@ def solved(space, *settings, **options):
     """A result whose value is that of its own weights, and does not beat its bound."""
     result = optimize(space, NAME, *settings, **options)
     assert result.value == pytest.approx(true_value(NAME, result.network.to_numpy()), 1e-9, 0)
-    assert result.bound is None or result.value <= result.bound
+    assert result.value <= result.bound
     return result
 
 

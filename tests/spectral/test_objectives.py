@@ -84,7 +84,8 @@ def test_sparse_resistance_keeps_its_precision_over_a_wide_range():
     n = 400
     weights = 10 ** np.random.default_rng(0).uniform(-6, 6, n - 1)
     edges = np.stack([np.arange(n - 1), np.arange(1, n)])
-    found = resistance.SparseResistance(n, edges)(torch.tensor(weights))
+    network = Network(torch.tensor(weights), torch.tensor(edges), range(n))
+    found = resistance.SparseResistance(n, edges)(network)
     pairs = edges[1] * (n - edges[1])
     assert float(found.total) == pytest.approx((pairs / weights).sum(), rel=1e-9)
     assert ((found.rates + found.doubt).numpy() >= pairs / weights**2 * (1 - 1e-9)).all()
@@ -139,7 +140,10 @@ def test_adam_noise_and_float32_near_the_optimum(name):
     ]:
         result = optimize(space, goal(name, 9), train, smoothing)
         assert result.value == pytest.approx(best, rel=within)
-        assert (result.bound or 0) <= best
+        if name == "synchrony_alignment":
+            assert result.bound is None
+        else:
+            assert 0.8 * best < result.bound <= best
 
 
 @pytest.mark.parametrize("n", [10, 140])
