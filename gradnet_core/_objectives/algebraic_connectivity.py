@@ -46,6 +46,8 @@ class _Stage:
     index: int = -1
     dense: bool = False
     evaluations: int = 0
+    repaired: int = 0  # at which evaluation, last
+    repairs: int = 0
     lowest: list[float] = field(default_factory=list)
 
 
@@ -67,6 +69,7 @@ class AlgebraicConnectivity(ConvexObjective):
         self._space: DesignSpace | None = None
         self._reader: BlockReader | None = None  # of the space's edges
         self._other_reader = ByPattern(_block_reader)
+        self._repaired: tuple[Tensor, float] | None = None  # the last such bound, and where
         self._stage, self._unit, self._floor = _Stage(), 1.0, _NEARLY_ZERO
 
     def defaults(self, space: DesignSpace) -> dict[str, dict[str, Any]]:
@@ -90,7 +93,7 @@ class AlgebraicConnectivity(ConvexObjective):
 
     def start(self, space: DesignSpace) -> None:
         n, base = len(space.graph.nodes), space.graph.weights
-        self._space, self._stage = space, _Stage()
+        self._space, self._stage, self._repaired = space, _Stage(), None
         self._reader = _block_reader(n, space.graph.edges)
         signed = -1 in weight_signs(space)
         self._unit = max(space.unit, float(np.abs(base).mean()))
@@ -125,6 +128,10 @@ class AlgebraicConnectivity(ConvexObjective):
 
     def bound(self, network: Network) -> float | None:
         weights, stage = network.weights.detach(), max(self._stage.index, 0)
+        if self._repaired and weights.dtype == self._repaired[0].dtype == torch.float64:
+            where, bound = self._repaired
+            if torch.equal(weights, where):
+                return _finite(bound)
         reading = self._read(plain(network), self._soft(stage))
         # Rounded weights may overspend a little, and must not beat the bound even so.
         return _finite(
@@ -218,8 +225,13 @@ class AlgebraicConnectivity(ConvexObjective):
         enough = _SLOW * blur * (1 + _CUT_ROUGHNESS * reading.cut)
         slow = len(stage.lowest) > _WINDOW and stage.lowest[0] - stage.lowest[-1] < enough
         last = stage.index + 1 == self.stages
-        due = stage.evaluations % _REPAIR_EVERY == 0 or (slow and not last)
-        bound = self._bound(weights, reading, due and blur < _WORTH_REPAIR)
+        still = len(stage.lowest) > 1 and 0 < stage.lowest[-2] - stage.lowest[-1] < _LEAST_BLUR
+        wait = min(2**stage.repairs, _REPAIR_EVERY) if still else _REPAIR_EVERY
+        due = stage.evaluations - stage.repaired >= wait or (slow and not last)
+        if repair := due and blur < _WORTH_REPAIR:
+            stage.repaired, stage.repairs = stage.evaluations, stage.repairs + 1
+        bound = self._bound(weights, reading, repair)
+        self._repaired = (weights, bound) if repair else self._repaired
         proven = blur > _LEAST_BLUR and bound - mean < blur * abs(least) / 2
         return bound, slow or proven or reading.cut > _FLAT
 

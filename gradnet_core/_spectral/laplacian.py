@@ -23,6 +23,7 @@ Method = Literal["dense", "factor", "iterative"]
 _SMALL = 64  # nodes
 _WORK_PER_ENTRY = 2e4  # about what iteration costs, for each node and edge, in Σ count²
 _DENSE_WORK = 0.1  # as a share of N³, where a full factor has 1/3
+_PANEL = 48  # columns at most: the work within a panel is not a matrix product
 _MAX_ITERATIONS = 20_000
 _NOT_DEFINITE = "the network is disconnected, or its negative weights outweigh the others."
 
@@ -59,7 +60,7 @@ class LaplacianSolver:
     ) -> tuple[Array, Array, Array, Array] | None:
         """The sparse factor of L + diag(shift), unless it has more negative eigenvalues."""
         pattern, ground = (self.columns, self.rows), np.full(self.num_nodes, shift)
-        numbers = (np.empty(len(self.rows)), np.empty(self.num_nodes))
+        numbers = (np.zeros(len(self.rows)), np.empty(self.num_nodes))
         done = kernels.eliminate(adjacency, *pattern, self.panel_end, ground, *numbers, negatives)
         return (*pattern, *numbers) if done else None
 
@@ -98,7 +99,8 @@ class LaplacianSolver:
         self.rows = np.empty(self.columns[-1], np.uint32)
         kernels.list_fill(self.starts, self.others, parent, self.columns.copy(), self.rows)
         continues = (parent[:-1] == np.arange(1, n)) & (counts[:-1] == counts[1:] + 1)
-        ends = np.r_[np.flatnonzero(~continues) + 1, n]
+        starts = np.maximum.accumulate(np.where(np.r_[True, ~continues], np.arange(n), 0))
+        ends = np.r_[np.flatnonzero((np.arange(n) - starts) % _PANEL == 0)[1:], n]
         self.panel_end = np.repeat(ends, np.diff(ends, prepend=0))
 
 

@@ -21,7 +21,6 @@ from gradnet_core._spectral.slopes import entries, probes
 
 EXACT_WORK = 3e9  # Σ count² over the factor's columns: about a 600 × 600 grid
 _STEP = 1e-60  # (L + iεI)⁻¹ = Z − iεZ², to the last digit
-_CORE_SPEED = 12  # how many times faster a dense block is, entry for entry
 _CANCELLATION = 16 * np.finfo(float).eps  # of bᵀZ²b, beside the entries that it is summed from
 _SUSPECT = 1e-12  # a pivot, beside the sum of the weights
 _PROBES, _PROBE_BLOCK = 64, 16
@@ -70,7 +69,7 @@ class SparseResistance:
     """For networks on one sparse pattern, on the CPU: exact if the factor is affordable.
 
     Selected inversion finds Z on the factor's pattern for a few times the cost of the factor, and
-    an imaginary shift brings Z² along. The last nodes, which fill in, are inverted as one block.
+    an imaginary shift brings Z² along.
     """
 
     def __init__(self, num_nodes: int, edges: Array) -> None:
@@ -84,7 +83,7 @@ class SparseResistance:
     def __call__(self, network: Network, seed: int = 0) -> Resistance:
         """R of one network, infinite where L has no inverse. `seed` picks an estimate's probes."""
         weights = network.weights
-        if not in_pieces(network):
+        if self.exact or not in_pieces(network):  # an exact pivot of zero shows a cut
             with suppress(DivergenceError), torch.device("cpu"):
                 numbers = weights.cpu().numpy()
                 found = self._invert(numbers) if self.exact else self._probe(numbers, seed)
@@ -92,33 +91,24 @@ class SparseResistance:
         return Resistance(weights.new_tensor(torch.inf), 0 * weights, 0 * weights)
 
     def _plan(self) -> None:
-        """Choose the size of the core, and find where each edge's number is kept."""
+        """List the panels, and find where each edge's number is kept."""
         solver, n = self._solver, self._solver.num_nodes
-        counts = np.diff(solver.columns)
-        before = np.r_[0, np.cumsum(np.square(counts, dtype=float))][: n - 1]
-        head = int(np.argmin(before + (n - np.arange(n - 1.0)) ** 3 / _CORE_SPEED))
-        columns = solver.columns[: head + 1]
-        self._pattern = columns, solver.rows[: columns[-1]].astype(np.int64)
+        panels = np.unique(np.r_[0, solver.panel_end.clip(max=n - 1)])
+        self._pattern = solver.columns, solver.rows, panels, solver.panel_end
         first, second = np.sort(solver.ordered_edges, 0)
-        keys = np.repeat(np.arange(head), counts[:head]) * n + self._pattern[1]
-        in_core = len(keys) + (first - head) * (n - head) + second - head
-        self._slots = np.where(first < head, np.searchsorted(keys, first * n + second), in_core)
+        keys = np.repeat(np.arange(n) * n, np.diff(solver.columns)) + solver.rows
+        self._slots = np.searchsorted(keys, first * n + second)
 
     def _invert(self, weights: Array) -> Resistance:
-        n, head, size = self._solver.num_nodes, len(self._pattern[0]) - 1, len(self._pattern[1])
-        unit = np.abs(weights).mean() or 1.0
-        numbers = np.zeros(size + (n - head) ** 2, complex)
-        numbers[self._slots] = weights / unit
-        links, core = numbers[:size], numbers[size:].reshape(n - head, n - head)
-        leak = np.full(n, 1j * _STEP)
-        pivots = inversion_kernels.eliminate(*self._pattern, links, leak, core)
-        if len(pivots) < head:
+        n, unit = self._solver.num_nodes, np.abs(weights).mean() or 1.0
+        links, leak = np.zeros(len(self._solver.rows), complex), np.full(n, 1j * _STEP)
+        links[self._slots] = weights / unit
+        pivots = inversion_kernels.eliminate(*self._pattern, links, leak)
+        if len(pivots) < n - 1:
             raise not_definite()
-        u, diagonal = leak.imag / _STEP, np.empty(n, complex)  # the leak is 1, forward substituted
-        _invert_core(core, u[head:])
-        diagonal[head:] = core.diagonal()
-        links[:] = inversion_kernels.invert(*self._pattern, links, pivots, core, diagonal, u)
-        squares = (part.imag / (-_STEP * unit**2) for part in (diagonal, numbers[self._slots]))
+        u = leak.imag / _STEP  # the leak is 1, forward substituted
+        diagonal = inversion_kernels.invert(*self._pattern, links, pivots, u)
+        squares = (part.imag / (-_STEP * unit**2) for part in (diagonal, links[self._slots]))
         parts = (self._solver.ordered_edges, diagonal.real.sum() / unit, u / unit, *squares)
         return _assemble(*map(torch.as_tensor, parts))
 
@@ -140,16 +130,3 @@ def _work(solver: LaplacianSolver) -> float:
     """Σ count² in the solver's order of nodes, counted no further than matters."""
     parent, counts = np.empty((2, solver.num_nodes), np.int64)
     return float(kernels.count_fill(solver.starts, solver.others, parent, counts, EXACT_WORK))
-
-
-def _invert_core(core: Array, x: Array) -> None:
-    """Replace the core's links by its grounded inverse, and its leak `x` by the inverse times x."""
-    weights, slopes = torch.from_numpy(core.real + core.real.T), core.imag + core.imag.T
-    factor, failed = torch.linalg.cholesky_ex((weights.sum(1).diag() - weights)[:-1, :-1])
-    if failed:
-        raise not_definite()
-    inverse = torch.cholesky_inverse(factor).numpy()
-    shift = (np.diag(slopes.sum(1) + _STEP * x) - slopes)[:-1, :-1]
-    core[:] = 0
-    core.real[:-1, :-1], core.imag[:-1, :-1] = inverse, -inverse @ shift @ inverse
-    x[:-1], x[-1] = inverse @ x[:-1], 0

@@ -64,6 +64,16 @@ def test_a_shift_factorises_exactly_while_it_is_below_the_fiedler_value():
         solver.at(graph.weights, -1.001 * value)
 
 
+def test_a_factor_with_wide_panels_solves():
+    graph = as_graph(nx.random_regular_graph(8, 300, seed=0))
+    graph = replace(graph, weights=WEIGHTS["spread"](np.random.default_rng(0), 1200))
+    solver, b = LaplacianSolver(300, graph.edges, "factor"), np.eye(300, 11) - 1 / 300
+    assert np.bincount(solver.panel_end).max() == 48
+    for shift in (0, 0.5):
+        matrix = laplacian(graph.to_scipy().toarray()) + shift * np.eye(300)
+        assert matrix @ solver.at(graph.weights, shift).solve(b) == pytest.approx(b, abs=1e-10)
+
+
 def test_the_method_follows_size_and_fill():
     def method(graph):
         return LaplacianSolver(len(graph), as_graph(graph).edges).method
