@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from gradnet_core._errors import InputError, listing
-from gradnet_core._graph import Array, Graph, as_floats, as_graph, attribute
+from gradnet_core._frames import as_frame
+from gradnet_core._graph import Array, Graph, as_floats, as_graph, as_nodes, attribute
 
 MAX_CANDIDATES = 50_000_000
 MAX_NODES = 10_000_000
@@ -28,8 +29,7 @@ def as_node_table(nodes: Any) -> Graph:
         if len(set(nodes)) < len(nodes):
             raise InputError("node names must be distinct.", "network.nodes")
         return Graph(nodes)
-    graph = as_graph(nodes, key="network.nodes")
-    return Graph(graph.nodes, node_data=graph.node_data)
+    return as_nodes(nodes, "network.nodes")
 
 
 def merge_nodes(graphs: Sequence[Graph]) -> Graph:
@@ -101,7 +101,8 @@ def edge_values(values: Any, candidates: Graph, base: Graph, key: str) -> Array:
         column = attribute({"weight": candidates.weights, **columns}, values, "edge", key)
         owner = next((owners[name] for name in owners if columns[name] is column), candidates)
         return weights_on(candidates, replace(owner, weights=as_floats(column)), np.nan)
-    if isinstance(values, Graph) or hasattr(values, "edges") or np.ndim(values) == 2:
+    named = isinstance(values, Graph) or hasattr(values, "edges") or as_frame(values) is not None
+    if named or np.ndim(values) == 2:
         graph = onto(as_graph(values, candidates.directed, key), candidates, key)
         return weights_on(candidates, graph)
     numbers = as_floats(values)
@@ -121,6 +122,9 @@ def _positions(graph: Graph, nodes: Sequence[Hashable], key: str) -> Array:
                 f"the matrix has {len(graph.nodes)} rows, but there are {len(nodes)} nodes.", key
             )
         return np.arange(len(nodes))
+    unnamed = isinstance(nodes, range) and len(graph.nodes) == len(nodes)
+    if unnamed and not any(node in nodes for node in graph.nodes):
+        return np.arange(len(nodes))  # a labelled table beside a bare matrix
     position = {node: i for i, node in enumerate(nodes)}
     if strangers := [node for node in graph.nodes if node not in position]:
         raise InputError(

@@ -3,17 +3,26 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from gradnet_core._design import alignment
 from gradnet_core._design.budget import Budget, norm
 from gradnet_core._design.geometry import edge_lengths
+from gradnet_core._design.rules.edge_limits import EdgeLimits, check_signs, limits_on_changes
+from gradnet_core._design.rules.few_edges import FewEdges
+from gradnet_core._design.rules.node_limits import NodeLimits, read_strengths
+from gradnet_core._design.rules.spending import Spending
 from gradnet_core._errors import InputError
 from gradnet_core._graph import Array, Graph, as_graph
 from gradnet_core._validation import Count, Positive, Settings
+
+if TYPE_CHECKING:
+    import torch
 
 Changes = Literal["increase", "decrease", "any"]
 Signs = Literal["nonnegative", "nonpositive", "any"]
@@ -34,8 +43,8 @@ class Rules(Settings):
 class DesignSpace:
     """The networks A = A₀ + Δ that the rules admit.
 
-    A graph is a NetworkX graph, a `Graph`, or a NumPy, SciPy or torch matrix. Graphs are joined
-    by node name.
+    A graph is a NetworkX graph, a `Graph`, a NumPy, SciPy or torch matrix, or a pandas matrix or
+    edge list. Graphs are joined by node name.
 
     Args:
         candidates: The edges that may change: a graph, "base", or "complete".
@@ -54,12 +63,17 @@ class DesignSpace:
             sign of the changes and the budget may then be broken.
         whole: Each candidate is left alone or changed in full: up to `max_weight`, or down to 0.
             A budget is then an upper limit.
+        max_strength: A cap on each node's `Network.strength()`, base included: a number, the name
+            of a node attribute, a mapping by node name, or a number per node.
+        strength: Each node's strength exactly, given like `max_strength`.
 
     Attributes:
         graph: The base on the network's edges: the `size` candidates that can change, then the
             base edges that cannot. Every `Network` of this space has these edges in this order.
         cost, lower, upper: Per candidate, the price and the limits lower ≤ 0 ≤ upper on Δ.
     """
+
+    _variables: Mapping[str, Any] = MappingProxyType({})  # node variables, which a solve may add
 
     def __init__(
         self,
@@ -76,6 +90,8 @@ class DesignSpace:
         max_edges: int | None = None,
         smooth_abs: float | None = None,
         whole: bool = False,
+        max_strength: Any = None,
+        strength: Any = None,
     ) -> None:
         self.rules = Rules(
             changes=changes,
@@ -87,8 +103,6 @@ class DesignSpace:
         self.budget = Budget(**budget) if isinstance(budget, dict) else budget
         if not isinstance(self.budget, Budget | None):
             raise InputError(f"needs a Budget, such as Budget(total={budget!r:.20}).", "budget")
-        if self.budget and self.rules.whole:
-            self.budget = self.budget.model_copy(update={"exact": False})
         only_removal = (changes, weights) in (
             ("decrease", "nonnegative"),
             ("increase", "nonpositive"),
@@ -103,20 +117,25 @@ class DesignSpace:
             if isinstance(candidates, str) and candidates == "complete":
                 candidates = "base"
         offered, existing = _join(candidates, base, nodes, directed)
-        self._check_base_sign(existing)
+        check_signs(self.rules, existing)
         self.graph = replace(offered, weights=alignment.weights_on(offered, existing), edge_data={})
         self.size = len(offered.weights)
-        self.lower, self.upper = self._limits(offered, existing, max_weight)
+        cap = np.inf if max_weight is None else max_weight
+        self._cap = alignment.edge_values(cap, offered, existing, "network.max_weight")
+        self.lower, self.upper = limits_on_changes(self.rules, self.graph, self._cap)
         self.cost = _costs(cost, offered, existing)
         others = existing.select_edges(alignment.find_edges(existing, offered) < 0)
         edges = np.hstack([offered.edges, others.edges])
         self.graph = replace(
             self.graph, edges=edges, weights=np.r_[self.graph.weights, others.weights]
         )
-        self._keep(np.flatnonzero(self.lower < self.upper))
-        self._check_costs()
+        self._strengths = read_strengths(self.graph, max_strength, strength)
         if self.rules.whole:
-            self._check_whole()
+            self._allow_underspending()
+        NodeLimits(self).tighten()
+        self._keep(np.flatnonzero(self.lower < self.upper))
+        for rule in (Spending(self), FewEdges(self), NodeLimits(self)):
+            rule.check()
 
     def __repr__(self) -> str:
         return (
@@ -142,12 +161,13 @@ class DesignSpace:
     @property
     def unit(self) -> float:
         """A typical change. Parameters are measured in it, so that the user's units drop out."""
+        most = NodeLimits(self).typical_change()
         if self.total is not None:
-            return self.total / norm(self.price, self._norm)
+            return min(most, self.total / norm(self.price, self._norm))
         for sizes in (np.abs(self.graph.weights), np.maximum(self.upper, -self.lower)):
             if (usable := np.isfinite(sizes) & (sizes > 0)).any():
-                return float(sizes[usable].mean())
-        return 1.0
+                return min(most, float(sizes[usable].mean()))
+        return most if most < np.inf else 1.0
 
     def change(self, weights: Array) -> Array:
         """Δ per candidate, for these weights on the edges of `graph`."""
@@ -159,16 +179,8 @@ class DesignSpace:
 
     def admits(self, weights: Array, tolerance: float = 1e-9) -> bool:
         """Whether these weights on the edges of `graph` break no limit. They may underspend."""
-        change = self.change(weights)
-        slack = tolerance * (self.unit + np.abs(self.base))
-        ends = np.abs([change, change - self.lower, change - self.upper])
-        return bool(
-            (not self.rules.whole or np.all(ends.min(0) <= slack))
-            and np.all((change >= self.lower - slack) & (change <= self.upper + slack))
-            and np.allclose(weights[self.size :], self.graph.weights[self.size :], tolerance, 0)
-            and (self.total is None or self.spent(weights) <= self.total * (1 + tolerance))
-            and np.count_nonzero(change) <= (self.rules.max_edges or self.size)
-        )
+        rules = (EdgeLimits(self), Spending(self), FewEdges(self), NodeLimits(self))
+        return all(rule.holds(weights, tolerance) for rule in rules)
 
     def weights_of(self, graph: Any, key: str = "train.start") -> Array:
         """Another network's weights on the edges of `graph`, matched by node name."""
@@ -176,31 +188,36 @@ class DesignSpace:
         return alignment.weights_on(self.graph, other)
 
     def restricted(self, keep: Array) -> DesignSpace:
-        """The space in which only the candidates at these positions may change."""
+        """The space in which only the candidates at these positions may change.
+
+        An exact budget that they cannot spend within the node limits becomes an upper limit.
+        """
         space = copy.copy(self)
         space._keep(keep)
+        if space.budget and space.budget.exact and not NodeLimits(space).feasible:
+            space._allow_underspending()
         return space
 
     def relaxed(self) -> DesignSpace:
         """A space without `whole` and `max_edges`, in which a capped edge pays its share of the K.
 
-        With `whole` it holds every admissible network, so its bounds are valid: of a budget and
-        `max_edges` it keeps the one that allows fewer average edges.
+        With `whole` or node limits it holds every admissible network, so its bounds are valid: of
+        a budget and `max_edges` it keeps the one that allows fewer average edges.
         """
-        space, most = copy.copy(self), self.rules.max_edges or self.size
+        space = copy.copy(self)
         space.rules = self.rules.model_copy(update={"max_edges": None, "whole": False})
-        room = np.maximum(self.upper, -self.lower)
-        share = 1 / (most * room)
-        if self.rules.whole:
-            if self.size / most > max(
-                1, norm(self.price * room, self._norm) / (self.total or np.inf)
-            ):
-                space.cost, space.budget = share / self._entries, Budget(total=1, exact=False)
-        elif self._norm == 1 and (self.total or share.all()):
-            exact = bool(self.budget and self.budget.exact)
-            dearer = np.maximum(share, self.price / (self.total or np.inf))
-            space.cost, space.budget = dearer / self._entries, Budget(total=1, exact=exact)
+        space.cost, space.budget = FewEdges(self).as_budget()
         return space
+
+    def module(self, start: Any = None) -> torch.nn.Module:
+        """A module whose call returns an admissible `Network`, for a training loop of your own.
+
+        It begins beside the network `start`, or at changes drawn from torch's generator. It is in
+        float64 on the CPU until it is moved, as by `.float()` or `.to(device)`.
+        """
+        from gradnet_core._design.module import NetworkModule
+
+        return NetworkModule(self, start)
 
     @property
     def _entries(self) -> int:
@@ -214,78 +231,18 @@ class DesignSpace:
         if not len(keep):
             raise InputError(
                 "no edge can change. Add candidates, or loosen `changes`, `weights` or "
-                "`max_weight`.",
+                f"`max_weight`{f', or {self._strengths.key}' if self._strengths else ''}.",
                 "network.candidates",
             )
         stays = self.graph.weights != 0
         stays[keep] = False
         self.graph = self.graph.select_edges(np.r_[keep, np.flatnonzero(stays)])
         self.cost, self.lower, self.upper = self.cost[keep], self.lower[keep], self.upper[keep]
-        self.size = len(keep)
+        self._cap, self.size = self._cap[keep], len(keep)
+        self._strengths = self._strengths and replace(self._strengths)  # with an empty memo
 
-    def _check_base_sign(self, base: Graph) -> None:
-        sign = {"nonnegative": 1, "nonpositive": -1, "any": 0}[self.rules.weights]
-        if len(wrong := np.flatnonzero(sign * base.weights < 0)):
-            raise InputError(
-                f"edge {base.edge_name(wrong[0])} has weight {base.weights[wrong[0]]:g}, but "
-                f"weights must be {self.rules.weights}. Correct it, or set `weights: any`.",
-                "network.base",
-            )
-
-    def _limits(self, offered: Graph, existing: Graph, max_weight: Any) -> tuple[Array, Array]:
-        key = "network.max_weight"
-        cap = alignment.edge_values(
-            np.inf if max_weight is None else max_weight, offered, existing, key
-        )
-        if len(wrong := np.flatnonzero(~(cap >= np.abs(self.base)))):
-            edge = wrong[0]
-            has = "no cap" if np.isnan(cap[edge]) else f"a cap of {cap[edge]:g}"
-            raise InputError(
-                f"edge {offered.edge_name(edge)} has {has}, and a base weight of "
-                f"{self.base[edge]:g}. Give every candidate a cap of at least its base weight.",
-                key,
-            )
-        sign = "any" if self.rules.smooth_abs else self.rules.weights
-        lower = (0.0 if sign == "nonnegative" else -cap) - self.base
-        upper = (0.0 if sign == "nonpositive" else cap) - self.base
-        if self.rules.changes == "increase":
-            lower = np.zeros(self.size)
-        if self.rules.changes == "decrease":
-            upper = np.zeros(self.size)
-        return lower, upper
-
-    def _check_whole(self) -> None:
-        key = "network.whole"
-        if self.rules.smooth_abs:
-            raise InputError("`smooth_abs` bends every weight, so none is whole. Drop one.", key)
-        if len(wrong := np.flatnonzero(np.isinf(self.upper - self.lower))):
-            raise InputError(
-                f"edge {self.graph.edge_name(wrong[0])} has no cap, so it has no full size. Give "
-                "`max_weight`: the weight of an edge that is built.",
-                key,
-            )
-        rooms = np.array([self.upper, -self.lower])
-        cheapest = float((self.price * np.where(rooms > 0, rooms, np.inf)).min())
-        if self.total is not None and cheapest > self.total * (1 + 1e-9):
-            twice = "" if self.graph.directed else " (an undirected edge counts twice)"
-            raise InputError(
-                f"the cheapest whole change costs {cheapest:g}{twice}, and the budget is "
-                f"{self.total:g}. Raise the budget, or lower `max_weight`.",
-                key,
-            )
-
-    def _check_costs(self) -> None:
-        usable = np.isfinite(self.cost) & ((self.cost > 0) | (self.budget is None))
-        if len(wrong := np.flatnonzero(~usable)):
-            cost = self.cost[wrong[0]]
-            has = "has no cost that is a number" if np.isnan(cost) else f"costs {cost:g}"
-            hint = " (are its ends at one place?)" if cost == 0 else ""
-            raise InputError(
-                f"edge {self.graph.edge_name(wrong[0])} {has}{hint}, one of {len(wrong)} such. "
-                "Give every candidate a positive, finite cost, or take these out of the "
-                "candidates.",
-                "network.cost",
-            )
+    def _allow_underspending(self) -> None:
+        self.budget = self.budget and self.budget.model_copy(update={"exact": False})
 
 
 def _join(candidates: Any, base: Any, nodes: Any, directed: bool | None) -> tuple[Graph, Graph]:
