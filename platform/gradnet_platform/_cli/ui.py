@@ -60,10 +60,8 @@ def choose_port(asked: int | None, usual: int, option: str) -> int:
 def _experiment(uri: str) -> str:
     from gradnet_platform._tracking import store
 
-    try:
+    with store.explained(uri):
         return store.open_experiment(store.open_client(uri), uri, store.experiment_name())
-    except Exception as error:  # each kind of store has errors of its own
-        raise GradNetError(f"{store.explain(error, uri)}. Check MLFLOW_TRACKING_URI.") from None
 
 
 def _show(link: str, browser: bool) -> None:

@@ -12,18 +12,23 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, Self
 
-from gradnet_platform._tracking.delivery import JOURNAL, Delivery
+from gradnet_platform._tracking.delivery import JOURNAL, Delivery, read_journal
 from gradnet_platform._tracking.store import tracking_uri
 
 PARENT = "parent"
-_STATUS = {"finished": "FINISHED", "failed": "FAILED", "interrupted": "KILLED"}
+_STATUS = {
+    "finished": "FINISHED",
+    "failed": "FAILED",
+    "infeasible": "FAILED",
+    "interrupted": "KILLED",
+}
 
 
 class Journal:
     """A run is known by a key of the caller's choosing, so a resumed process finds the same run.
 
     Entering starts the uploader, `open` gives it the folder, and leaving waits until it has
-    delivered everything or found the store unreachable.
+    delivered all that the store will take.
     """
 
     def __init__(self, note: Callable[[str], None], uri: str | None = None) -> None:
@@ -66,12 +71,13 @@ class Journal:
         """Begin, or go on with, the journal of this output folder."""
         path = out / JOURNAL
         path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+        whole = 0
+        for record, _, end in read_journal(out):
+            self._remember(record)
+            whole = end
         self._out, self._file = out, path.open("ab")
-        whole = path.read_bytes()
-        whole = whole[: whole.rfind(b"\n") + 1]  # a killed process may have left half a line
-        self._file.truncate(len(whole))
-        for line in whole.splitlines():
-            self._remember(json.loads(line))
+        self._file.truncate(whole)  # a killed process may have left half a line
         assert self._uploader.stdin
         with suppress(BrokenPipeError):
             self._uploader.stdin.write(json.dumps(str(out.resolve())).encode() + b"\n")
@@ -93,13 +99,7 @@ class Journal:
         # A child gets the same id again if its record is lost, as with the disk of a job's head.
         uid = uuid.uuid5(self._uids[parent], repr((run, texts))) if parent else uuid.uuid4()
         self._append(
-            "start",
-            run,
-            uid=uid.hex,
-            name=name,
-            parent=parent,
-            params=texts,
-            tags=dict(tags),
+            "start", run, uid=uid.hex, name=name, parent=parent, params=texts, tags=dict(tags)
         )
 
     def curve(self, run: str, points: Sequence[Mapping[str, float]]) -> None:
@@ -127,8 +127,9 @@ class Journal:
         self._append("view", run, name=name, params=list(params), maximize=maximize)
 
     def end(self, run: str, status: str, tags: Mapping[str, str] | None = None) -> None:
-        """Close a run as finished, failed or interrupted."""
-        self._append("status", run, status=_STATUS[status], tags=dict(tags or {}))
+        """Close a run as finished, failed, infeasible or interrupted."""
+        why = {"status": status} if status == "infeasible" else {}  # MLflow has no word for it
+        self._append("status", run, status=_STATUS[status], tags={**why, **(tags or {})})
 
     def end_all(self, status: str) -> None:
         """Close every run that is open, those that a killed process left too."""
@@ -152,9 +153,7 @@ class Journal:
             self._uids[run] = uuid.UUID(record["uid"])
         if kind == "curve":
             self._last_step[run] = record["points"][-1]["step"]
-        elif kind in ("start", "status"):
-            (
-                self._running.add
-                if record.get("status", "RUNNING") == "RUNNING"
-                else self._running.discard
-            )(run)
+        elif kind == "start" or record.get("status") == "RUNNING":
+            self._running.add(run)
+        elif kind == "status":
+            self._running.discard(run)

@@ -8,10 +8,12 @@ from typing import Any
 
 from gradnet_platform._problem.problem import Problem
 from gradnet_platform._problem.task import data_hash
-from gradnet_platform._runs.events import Outcome
 
 _PACKAGES = ("gradnet-platform", "torch", "numpy", "scipy", "ray", "mlflow")
-_FINAL = ("value", "initial_value", "base_value", "bound", "gap", "seconds", "solve_seconds")
+_FINAL = (
+    *("value", "stderr", "initial_value", "base_value"),
+    *("bound", "gap", "seconds", "solve_seconds"),
+)
 
 
 def versions() -> dict[str, str]:
@@ -29,8 +31,8 @@ def provenance(problem: Problem) -> dict[str, str]:
     return {**tags, "data_sha256": data_hash(problem)}
 
 
-def outcome_tags(outcome: Outcome) -> dict[str, str]:
-    """Tags for where a restart ran and why it ended."""
+def outcome_tags(outcome: Any) -> dict[str, str]:
+    """Tags for where an attempt ran and why it ended: its `devices`, `stop` and `reason`."""
     tags = {"devices": "; ".join(outcome.devices), "stop": outcome.stop, "reason": outcome.reason}
     return {name: text for name, text in tags.items() if text}
 
@@ -40,4 +42,7 @@ def final_metrics(result: Mapping[str, Any]) -> dict[str, float]:
     others = {
         name: value for name, value in result["metrics"].items() if name not in (*_FINAL, "loss")
     }
-    return {**others, **{name: result[name] for name in _FINAL if result.get(name) is not None}}
+    for key, prefix in (("stages", "stage"), ("constraints", "constraint")):
+        others |= {f"{prefix}/{row['name']}": row["value"] for row in result.get(key) or ()}
+    numbers = {**others, **{name: result.get(name) for name in _FINAL}}
+    return {name: value for name, value in numbers.items() if value is not None}

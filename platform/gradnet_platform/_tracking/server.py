@@ -15,19 +15,8 @@ def mlflow_server(uri: str, port: int, folder: Path) -> Iterator[str]:
     """Serve this store, and yield the address. `folder` takes the log and the proxied artifacts."""
     folder.mkdir(parents=True, exist_ok=True)
     url = f"http://{LOOPBACK}:{port}"
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "mlflow",
-        "server",
-        "--host",
-        LOOPBACK,
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-    ]
+    command = [sys.executable, "-P", "-m", "mlflow", "server", "--workers", "1"]
+    command += ["--host", LOOPBACK, "--port", str(port)]
     command += ["--artifacts-destination", (folder / "artifacts").resolve().as_uri()]
     env = {
         **store.PRIVATE_ENVIRONMENT,
