@@ -18,9 +18,10 @@ CMD ["mlflow", "server", "--host", "0.0.0.0", "--port", "5000", "--workers", "2"
 
 # CUDA, cuDNN and NCCL come in torch's own wheels, and the driver from NVIDIA's container runtime.
 FROM base AS ray
-# KubeRay's probes call wget, and Ray's cluster launcher calls ssh, rsync and ps.
+# KubeRay's probes call wget, and Ray's cluster launcher calls ssh, rsync and ps. Torch hands
+# some batched products to Triton, which compiles C when they first run.
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends openssh-client procps rsync wget \
+    && apt-get install -y --no-install-recommends gcc libc6-dev openssh-client procps rsync wget \
     && rm -rf /var/lib/apt/lists/*
 # For another CUDA release, name its index, such as https://download.pytorch.org/whl/cu126.
 ARG TORCH_INDEX=https://pypi.org/simple

@@ -1,13 +1,16 @@
-# One problem on a cluster of its own, which is removed afterwards. The results are in MLflow.
+# One problem on a cluster of its own, which is removed afterwards. The results are in MLflow,
+# and on the volume of results.yaml, which stays.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
   name: gradnet-once
 spec:
   # Name a bundled example, or a file in the ConfigMap `gradnet-problem`: /problem/problem.yaml.
+  # `gradnet sync` fails the job unless MLflow has everything.
   entrypoint: >-
-    gradnet run quantum-internet --out /tmp/result
+    gradnet run quantum-internet --out /results/quantum-internet --resume
     --set restarts=2 --set resources.workers=2 --set resources.gpus=1 --set resources.wait=900
+    && gradnet sync /results/quantum-internet
   submissionMode: HTTPMode  # the operator submits it, so there is no further pod
   shutdownAfterJobFinishes: true
   ttlSecondsAfterFinished: 300
@@ -27,6 +30,7 @@ spec:
             runAsNonRoot: true
             runAsUser: 1000
             runAsGroup: 1000
+            fsGroup: 1000
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: head
@@ -44,7 +48,10 @@ spec:
                 limits: {cpu: "2", memory: 8Gi}
               volumeMounts:
                 - {name: problem, mountPath: /problem, readOnly: true}
+                - {name: results, mountPath: /results}
           volumes:
+            - name: results
+              persistentVolumeClaim: {claimName: gradnet-results}
             - name: problem
               configMap: {name: gradnet-problem, optional: true}
     workerGroupSpecs:

@@ -23,6 +23,9 @@ docker:
     - --security-opt=no-new-privileges
   head_run_options:
     - --env=MLFLOW_TRACKING_URI=http://CHANGE-ME:5000
+  # Ray only selects NVIDIA's runtime, which gives this image no card unless one is asked for.
+  worker_run_options:
+    - --gpus=all
 
 head_node_type: head
 available_node_types:

@@ -73,6 +73,7 @@ def test_the_images_get_their_files_and_do_not_run_as_root():
         assert f"!{source}" in allowed
     stages = DOCKERFILE.split("\nFROM base")[1:]
     assert [re.findall(r"^USER (.*)", stage, re.M) for stage in stages] == [["1000:1000"]] * 2
+    assert {"gcc", "libc6-dev"} <= set(re.findall(r"apt-get install (.*)", stages[1])[0].split())
 
 
 @pytest.mark.parametrize("kind", ["raycluster", "rayjob"])
@@ -96,6 +97,18 @@ def test_the_rayjobs_problem_is_valid():
     assert load_problem(words[2], changes).keys.resources.gpus == 1
 
 
+def test_the_rayjobs_results_outlive_its_cluster_and_it_fails_unless_they_are_delivered():
+    spec = load("kuberay/rayjob.yaml")[0]["spec"]
+    words, pod = spec["entrypoint"].split(), spec["rayClusterSpec"]["headGroupSpec"]["template"]
+    out = words[words.index("--out") + 1]
+    assert "--resume" in words and words[-4:] == ["&&", "gradnet", "sync", out]
+    mounts = {m["mountPath"]: m["name"] for m in pod["spec"]["containers"][0]["volumeMounts"]}
+    (volume,) = (v for v in pod["spec"]["volumes"] if v["name"] == mounts[str(Path(out).parent)])
+    (claim,) = load("kuberay/results.yaml")
+    assert volume["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
+    assert pod["spec"]["securityContext"]["fsGroup"] == 1000  # or the volume is root's alone
+
+
 def test_compose_fits_its_schema_and_publishes_to_loopback_alone():
     schema = files("check_jsonschema") / "builtin_schemas/vendor/compose-spec.json"
     (compose,) = load("docker/compose.yaml")
@@ -115,6 +128,8 @@ def test_the_launcher_file_fits_rays_schema():
     )
     assert (config["auth_mode"], config["setup_commands"]) == ("token", [])
     assert "--user=1000:1000" in config["docker"]["run_options"]
+    gpus = [key for key, value in config["docker"].items() if "--gpus=all" in str(value)]
+    assert gpus == ["worker_run_options"]  # Docker would refuse it on the head, which has no card
     assert all(
         t["node_config"]["SecurityGroupIds"] for t in config["available_node_types"].values()
     )
