@@ -1,22 +1,19 @@
 """Every objective's bundled example gives on another device what it gives on the CPU."""
 
+import re
 from contextlib import nullcontext
 
-import numpy as np
 import pytest
 import torch
 
 from devices.pretend import pretend_device
+from gradnet_core import GradNetError, Network
 from gradnet_core._objectives import objective_names
-from gradnet_core._training.optimize import solve
-from gradnet_platform._problem.examples import examples
-from gradnet_platform._problem.problem import load_problem
-from gradnet_platform._problem.task import build_task
-from harness import gradnet, result_of
+from gradnet_platform._cluster.health import try_device
+from gradnet_platform._jobs import gpu_tests
+from harness import gradnet
 
-# The first example of each objective.
-EXAMPLES = {load_problem(name).keys.objective.get("name"): name for name in reversed(examples())}
-EXAMPLES["algebraic_connectivity"] = "les-miserables"
+EXAMPLES = gpu_tests.example_of_each_objective()
 DEVICES = [
     pytest.param(pretend_device, id="pretend"),
     pytest.param(lambda: nullcontext("cuda"), id="cuda", marks=pytest.mark.gpu),
@@ -34,53 +31,53 @@ def test_the_pretend_device_refuses_what_cuda_refuses():
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("radius", [0, 0.05])
+@pytest.mark.parametrize("radius", gpu_tests.RADII)
 @pytest.mark.parametrize("objective", objective_names())
 def test_another_device_agrees_with_the_cpu(objective, radius, device):
-    changes = {
-        "train.steps": 1,
-        "train.finish": False,
-        "smoothing.radius": radius,
-        "smoothing.batch_size": 2,
-    }
-    if objective == "kuramoto_synchrony":
-        changes.update({"objective.horizon": 0.5, "objective.samples": 5})
-    task = build_task(load_problem(EXAMPLES[objective], changes))
-
-    def weights_on(name):
-        result = solve(
-            task.space,
-            task.objective,
-            task.train.model_copy(update={"device": name}),
-            task.smoothing,
-        )
-        assert result.network.weights.device.type == name
-        return np.append(result.network.weights.cpu().numpy(), result.value)
-
     with device() as name:
-        there = weights_on(name)
-    np.testing.assert_allclose(there, weights_on("cpu"), rtol=1e-5, atol=1e-8)
+        assert "agrees" in gpu_tests.compare_with_cpu(EXAMPLES[objective], radius, name)
+
+
+def test_a_device_that_computes_otherwise_is_found_out(monkeypatch):
+    dense = Network.dense
+
+    def skewed(network):
+        return dense(network) * (1.01 if network.weights.device.type == "meta" else 1)
+
+    monkeypatch.setattr(Network, "dense", skewed)
+    monkeypatch.setattr(torch.cuda, "get_device_name", str)
+    with pretend_device() as name:
+        with pytest.raises(GradNetError, match="from the CPU's"):
+            gpu_tests.compare_with_cpu("xor-gate", 0, name)
+        with pytest.raises(GradNetError, match="is wrong by"):
+            try_device(name)
+
+
+def test_a_card_that_cannot_compute_is_named_with_its_fix(monkeypatch):
+    def no_compiler(*_):
+        raise RuntimeError("Failed to find C compiler.\nPlease specify one.")
+
+    with pytest.raises(GradNetError, match=r"cuda:99 failed to compute .* NVIDIA's driver"):
+        try_device("cuda:99")
+    monkeypatch.setattr(torch.cuda, "get_device_name", str)
+    with pretend_device() as name:
+        assert "correctly" in try_device(name)
+        monkeypatch.setattr(torch, "bmm", no_compiler)
+        with pytest.raises(GradNetError, match=r"find C compiler\.\)\. Install a C compiler"):
+            try_device(name)
+
+
+@pytest.mark.parametrize("case", dict(gpu_tests.BENCHMARK))
+def test_each_case_of_the_benchmark_is_timed_on_both_devices(case, monkeypatch):
+    monkeypatch.setattr(gpu_tests, "_TIMED_STEPS", 2)
+    with pretend_device() as name:
+        said = gpu_tests.compare_speed(case, 9, name)
+    cpu, there, ratio = map(float, re.findall(r"(\S+) (?:ms|times)", said))
+    assert ratio == pytest.approx(cpu / there, rel=0.1)
 
 
 @pytest.mark.gpu
-@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
-def test_two_gpus_share_a_batch_over_nccl(tmp_path):
-    for shards in (1, 2):
-        keys = [
-            f"resources.shards={shards}",
-            f"resources.workers={shards}",
-            "resources.gpus=1",
-            "train.steps=50",
-            "train.finish=false",
-        ]
-        gradnet(
-            "run",
-            "quantum-internet",
-            "--out",
-            shards,
-            *(f"--set={key}" for key in keys),
-            cwd=tmp_path,
-        )
-    one, two = (result_of(tmp_path / name) for name in "12")
-    assert two["value"] == pytest.approx(one["value"], rel=1e-6)
-    assert [device.split()[0] for device in two["restarts"][0]["devices"]] == ["cuda", "cuda"]
+def test_the_doctor_passes_on_this_machines_gpus(tmp_path):
+    said = gradnet("doctor", "--gpus", cwd=tmp_path, env={"RAY_API_SERVER_ADDRESS": ""}).stdout
+    assert "agrees with the CPU" in said and "times the speed" in said
+    assert ("two shards agree" in said) == (torch.cuda.device_count() > 1)

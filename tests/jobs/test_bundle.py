@@ -10,8 +10,8 @@ import pytest
 
 from gradnet_core import InputError
 from gradnet_platform._jobs import bundle
-from gradnet_platform._jobs.bundle import STATEMENT, code_archive, load_work
-from gradnet_platform._jobs.order import Order, job_id, new_attempt_id, new_job_id
+from gradnet_platform._jobs.bundle import STATEMENT, code_archive, load_bundle
+from gradnet_platform._jobs.request import JobRequest, job_id, new_job_id, new_submission_id
 from gradnet_platform._problem.examples import examples
 from gradnet_platform._problem.task import file_hash
 from job_project import SECRET, run_here, write_project
@@ -24,7 +24,7 @@ def unpacked(archive, folder):
 
 def test_the_named_files_are_shipped_and_nothing_else(tmp_path):
     work = write_project(tmp_path / "mine", tmp_path / "hold")
-    mine = load_work(str(work / "ring.yaml"), {"train.steps": 5})
+    mine = load_bundle(str(work / "ring.yaml"), {"train.steps": 5})
     names = unpacked(mine.archive(), there := tmp_path / "there")
     assert {name.removeprefix("job-inputs/") for name in names} == {
         STATEMENT,
@@ -38,14 +38,14 @@ def test_the_named_files_are_shipped_and_nothing_else(tmp_path):
     assert not any(SECRET in (there / name).read_text() for name in names)
     expected = run_here(mine.source)
     (tmp_path / "mine").rename(tmp_path / "gone")
-    assert run_here(load_work(str(there / STATEMENT), {}).source) == expected
+    assert run_here(load_bundle(str(there / STATEMENT), {}).source) == expected
 
 
 @pytest.mark.parametrize("name", examples())
 def test_an_example_arrives_with_its_data(name, tmp_path):
-    mine = load_work(name, {})
+    mine = load_bundle(name, {})
     unpacked(mine.archive(), tmp_path)
-    theirs = load_work(str(tmp_path / STATEMENT), {})
+    theirs = load_bundle(str(tmp_path / STATEMENT), {})
     assert theirs.name == mine.name
     assert all(file.is_relative_to(tmp_path) for file in theirs.files())
     assert list(map(file_hash, theirs.files())) == list(map(file_hash, mine.files()))
@@ -71,21 +71,21 @@ def test_an_upload_too_large_names_the_largest_file(tmp_path, monkeypatch):
     work = write_project(tmp_path, tmp_path / "hold")
     monkeypatch.setattr(bundle, "MAX_BYTES", 1 << 20)
     (work / "tables/scale.txt").write_bytes(b"0" * (3 << 20))
-    assert load_work(str(work / "ring.yaml"), {}).archive()  # what counts is the compressed size
+    assert load_bundle(str(work / "ring.yaml"), {}).archive()  # what counts is the compressed size
     (work / "tables/scale.txt").write_bytes(np.random.default_rng(0).bytes(3 << 20))
     with pytest.raises(InputError, match=r"too large.* are \S+scale.txt \(3.0 MiB\)"):
-        load_work(str(work / "ring.yaml"), {}).archive()
+        load_bundle(str(work / "ring.yaml"), {}).archive()
 
 
 @pytest.mark.parametrize("name", ["$(a); 'b'", "../..", "网络", "a--b", "x" * 500])
 def test_any_name_gives_an_id_that_finds_its_job(name):
     job = new_job_id(name)
-    assert job_id(job) == job_id(new_attempt_id(job)) == job
+    assert job_id(job) == job_id(new_submission_id(job)) == job
     assert len(job) < 60
 
 
-def test_an_order_survives_rays_expansion_of_variables(monkeypatch):
-    order = Order("a-1", "a-1--2", experiment="${HOME} $PATH", assignments=["name='\"'"])
-    for name, value in order.environment().items():
+def test_a_request_survives_rays_expansion_of_variables(monkeypatch):
+    request = JobRequest("a-1", "a-1--2", experiment="${HOME} $PATH", assignments=["name='\"'"])
+    for name, value in request.environment().items():
         monkeypatch.setenv(name, os.path.expandvars(value))
-    assert Order.received() == order
+    assert JobRequest.received() == request

@@ -1,20 +1,27 @@
-"""Jobs on one real rehearsal cluster: a head, a worker, a token and an MLflow server."""
+"""Jobs on one real rehearsal cluster: a head, a worker, a token and an MLflow server.
+
+The server starts on the store that release 0.1.0 left, which holds a stopped job.
+"""
 
 import json
 import os
 import shlex
+import sqlite3
 import zipfile
+from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
 import requests
+import torch
 
 from gradnet_core import GradNetError, InputError
 from gradnet_platform._jobs.api import Cluster
-from gradnet_platform._jobs.driver import Keeper, Superseded, choose_vault
-from gradnet_platform._jobs.order import Order
-from gradnet_platform._jobs.submission import check_versions
-from gradnet_platform._jobs.vault import ATTEMPT_KEY, Vault
+from gradnet_platform._jobs.client import check_versions
+from gradnet_platform._jobs.driver import StateSaver, Superseded, choose_store
+from gradnet_platform._jobs.job_store import SUBMISSION_KEY, JobStore
+from gradnet_platform._jobs.request import JobRequest
+from gradnet_platform._jobs.results import fetch
 from gradnet_platform._problem.problem import load_problem
 from gradnet_platform._processes import free_port
 from gradnet_platform._tracking.delivery import JOURNAL, Delivery
@@ -24,6 +31,7 @@ from gradnet_platform._tracking.store import open_client
 from gradnet_platform._tuning.campaign import load_campaign
 from harness import gradnet, result_of, started, until
 from job_project import assert_same_network, rows, run_here, write_project
+from release.stored import JOB, OPTIMUM, curve, family, unpack_store
 
 PASSWORD = "correct-horse"
 
@@ -31,6 +39,7 @@ PASSWORD = "correct-horse"
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cluster")
+    unpack_store(folder)
     ports = ("--port", free_port(), "--mlflow-port", free_port())
     # No `python` on the nodes' PATH is the one that has Ray.
     nodes = {"PATH": os.defpath, "RAY_worker_niceness": "0"}
@@ -59,12 +68,6 @@ def ask_ray(cluster, method, path):
     response = requests.request(method, cluster.url + path, headers=headers, timeout=60)
     response.raise_for_status()
     return response.text
-
-
-def family(client, parent):
-    experiment = client.get_run(parent).info.experiment_id
-    children = client.search_runs([experiment], f"tags.`mlflow.parentRunId` = '{parent}'")
-    return [client.get_run(parent), *children]
 
 
 def test_a_sharded_job_is_stopped_forgotten_resumed_and_brought_home(cluster, work, tmp_path):
@@ -142,6 +145,46 @@ def test_a_campaign_uses_the_clusters_own_mlflow_and_equals_local_runs(cluster, 
     assert_same_network(tmp_path / "o", weights)
 
 
+def test_a_job_of_the_release_is_found_among_many_experiments_and_goes_on(cluster, tmp_path):
+    with closing(sqlite3.connect(cluster.folder / "mlflow.db", timeout=60)) as database, database:
+        database.executemany(
+            "INSERT INTO experiments (name, artifact_location, lifecycle_stage, creation_time) "
+            "VALUES (?, 'mlflow-artifacts:/newer', 'active', 1 << 42)",
+            [(f"newer {number}",) for number in range(1001)],
+        )
+    client, store = open_client(cluster.uri), JobStore(cluster.uri)
+    before = family(client, parent := store.run(JOB).info.run_id)
+    points = curve(client, before[1])
+    assert parent in [run.info.run_id for run in store.runs()]
+
+    client.delete_run(parent)
+    fetch(store, JOB, tmp_path / "early", overwrite=False)
+    assert result_of(tmp_path / "early")["status"] == "interrupted"
+    with pytest.raises(InputError, match=r"has been deleted .* Restore it"):
+        store.experiment_of(JOB)
+    client.restore_run(parent)
+
+    done = gradnet("jobs", "resume", JOB, "--out", "o", "--json", cwd=tmp_path, env=cluster.env)
+    assert json.loads(done.stdout)["mlflow_run_id"] == parent and "step 0," not in done.stderr
+    assert result_of(tmp_path / "o")["value"] == pytest.approx(OPTIMUM, rel=1e-3)
+    after = family(client, parent)
+    assert [(r.info.run_id, r.info.status) for r in after] == [
+        (run.info.run_id, "FINISHED") for run in before
+    ]
+    assert curve(client, after[1])[: len(points)] == points
+    assert [step for step, _ in curve(client, after[1])] == list(range(61))
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a cluster without a GPU")
+def test_the_doctor_runs_as_a_job_and_says_that_there_is_no_gpu(cluster, tmp_path):
+    done = gradnet("doctor", "--gpus", "--json", cwd=tmp_path, env=cluster.env, code=1)
+    findings = json.loads(done.stdout)
+    assert "Running as the job doctor-" in done.stderr
+    assert sum("cpu computed" in finding["text"] for finding in findings) == 2
+    (fault,) = (finding["text"] for finding in findings if not finding["ok"])
+    assert "no GPU among 2 CPU(s) and 0 GPU(s) on 2 node(s), so none was tested" in fault
+
+
 def test_a_refusal_on_the_cluster_is_the_submitters_exit_code(cluster, tmp_path):
     args = ("submit", "xor-gate", "--set", "resources.gpus=1", "--set", "resources.workers=99")
     done = gradnet(*args, cwd=tmp_path, env=cluster.env, code=2)
@@ -191,43 +234,43 @@ def test_versions_must_agree_but_for_the_patch(cluster, monkeypatch):
 
 def test_an_mlflow_that_the_workers_cannot_use_is_refused(cluster, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="not a server"):
-        Vault("sqlite:///mlflow.db")
+        JobStore("sqlite:///mlflow.db")
     open_client(cluster.uri).create_experiment("local", tmp_path.as_uri())
     with pytest.raises(InputError, match="local folder"):
-        Vault(cluster.uri).experiment("local")
+        JobStore(cluster.uri).experiment("local")
     with pytest.raises(InputError, match="neither this machine nor the cluster"):
-        choose_vault(Order("a", "a"))
+        choose_store(JobRequest("a", "a"))
 
-    created = Vault(cluster.uri).experiment("shared").creation_time
+    created = JobStore(cluster.uri).experiment("shared").creation_time
     closed = f"http://127.0.0.1:{free_port()}"
     with pytest.raises(GradNetError, match=r"cluster cannot use .* does not answer"):
-        choose_vault(Order("a", "a", closed, "shared", created))
+        choose_store(JobRequest("a", "a", closed, "shared", created))
     with pytest.raises(GradNetError, match="is another server"):
-        choose_vault(Order("a", "a", cluster.uri, "shared", created - 1))
+        choose_store(JobRequest("a", "a", cluster.uri, "shared", created - 1))
     monkeypatch.setenv("MLFLOW_TRACKING_URI", closed)  # the cluster's own need not be the one
-    assert choose_vault(Order("a", "a", cluster.uri, "shared", created))[0].uri == cluster.uri
+    assert choose_store(JobRequest("a", "a", cluster.uri, "shared", created))[0].uri == cluster.uri
 
 
-def test_an_attempt_that_was_taken_for_lost_saves_nothing_more(cluster, tmp_path):
-    client, vault = open_client(cluster.uri), Vault(cluster.uri)
-    experiment = vault.experiment("shared").experiment_id
-    run = client.create_run(experiment, tags={ATTEMPT_KEY: "a--later"}).info.run_id
-    keeper = Keeper(Order("a", "a"), vault, experiment, tmp_path)
-    Delivery(run_ids={PARENT: run}).write(keeper.out)
-    (keeper.out / JOURNAL).write_text("{}\n")
+def test_a_submission_that_was_taken_for_lost_saves_nothing_more(cluster, tmp_path):
+    client, store = open_client(cluster.uri), JobStore(cluster.uri)
+    experiment = store.experiment("shared").experiment_id
+    run = client.create_run(experiment, tags={SUBMISSION_KEY: "a--later"}).info.run_id
+    saver = StateSaver(JobRequest("a", "a"), store, experiment, tmp_path)
+    Delivery(run_ids={PARENT: run}).write(saver.out)
+    (saver.out / JOURNAL).write_text("{}\n")
     with pytest.raises(Superseded):
-        keeper.tend()
+        saver.save_if_due()
     assert client.list_artifacts(run) == []
 
 
 def test_a_child_begun_after_the_last_save_is_found_again(cluster, tmp_path):
-    for attempt in range(2):
+    for lr in range(2):
         with Journal(print, cluster.uri) as journal:
             journal.open(tmp_path)
             journal.start(PARENT, "parent", {}, {})
             saved = (tmp_path / JOURNAL).read_bytes()
             journal.start("same", "same", {"lr": 1}, {}, PARENT)
-            journal.start("other", "other", {"lr": attempt}, {}, PARENT)
+            journal.start("other", "other", {"lr": lr}, {}, PARENT)
         parent = journal.run_id(PARENT)
         (tmp_path / JOURNAL).write_bytes(saved)
         Delivery().write(tmp_path)

@@ -3,11 +3,11 @@
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
-from gradnet_core import InputError
+from gradnet_core import GradNetError, InputError
 from gradnet_platform._cli.options import Json, Overwrite, Set
 from gradnet_platform._cli.submit import (
     Dashboard,
@@ -19,9 +19,6 @@ from gradnet_platform._cli.submit import (
     show_log,
     standing,
 )
-
-if TYPE_CHECKING:
-    from gradnet_platform._jobs.api import Attempt, Cluster
 
 jobs = typer.Typer(help="List, follow, stop, resume and fetch jobs.", rich_markup_mode=None)
 Job = Annotated[str, typer.Argument(help="The id that `gradnet submit` printed.")]
@@ -45,10 +42,11 @@ def list_jobs(address: Dashboard = None, as_json: Json = False) -> None:
     from gradnet_platform._atomic import to_json
     from gradnet_platform._jobs.api import Cluster
 
-    known = {a.job: (a.status, a.started) for a in Cluster(address).attempts()}
+    known = {s.job: (s.status, s.started) for s in Cluster(address).submissions()}
+    known = {**_remembered(), **known}
     rows = [
         {"job_id": job, "status": status, "started": _clock(started)}
-        for job, (status, started) in sorted({**_remembered(), **known}.items(), key=_by_start)
+        for job, (status, started) in sorted(known.items(), key=lambda row: row[1][1])
     ]
     if as_json:
         print(to_json(rows))
@@ -67,27 +65,27 @@ def logs(
     ] = False,
 ) -> None:
     """Print a job's log."""
-    from gradnet_platform._jobs.submission import Follower
+    from gradnet_platform._jobs.client import JobWatcher, find_job
 
-    cluster, attempt = _find(job, address)
+    cluster, submission = find_job(job, address)
     if not follow:
-        print(cluster.log(attempt.id), end="")
+        print(cluster.log(submission.id), end="")
         return
-    attempt = Follower(cluster, attempt.id, partial(print, end="", flush=True)).await_end()
-    show_log(f"{attempt.job}: {standing(attempt)}\n")
-    raise typer.Exit(exit_code(attempt))
+    submission = JobWatcher(cluster, submission.id, partial(print, end="", flush=True)).await_end()
+    show_log(f"{submission.job}: {standing(submission)}\n")
+    raise typer.Exit(exit_code(submission))
 
 
 @jobs.command()
 def stop(job: Job, address: Dashboard = None) -> None:
     """Stop a job at its next step, and wait until it has saved itself."""
-    from gradnet_platform._jobs.submission import Follower
+    from gradnet_platform._jobs.client import JobWatcher, find_job
 
-    cluster, attempt = _find(job, address)
-    if not attempt.ended:
-        cluster.stop(attempt.id)
-        attempt = Follower(cluster, attempt.id, lambda _: None).await_end()
-    print(f"{attempt.job}: {standing(attempt)}")
+    cluster, submission = find_job(job, address)
+    if not submission.ended:
+        cluster.stop(submission.id)
+        submission = JobWatcher(cluster, submission.id, lambda _: None).await_end()
+    print(f"{submission.job}: {standing(submission)}")
 
 
 @jobs.command()
@@ -101,15 +99,15 @@ def resume(
     as_json: Json = False,
 ) -> None:
     """Go on with a stopped or lost job, on the same cluster or another."""
-    from gradnet_platform._jobs import submission
-    from gradnet_platform._jobs.order import job_id
+    from gradnet_platform._jobs import client
+    from gradnet_platform._jobs.request import job_id
     from gradnet_platform._jobs.results import check_out
     from gradnet_platform._problem.document import parse_assignments
 
     parse_assignments(assignments or [])
     if out:
         check_out(out, overwrite)
-    started = submission.resume(job_id(job), address, assignments or [])
+    started = client.resume(job_id(job), address, assignments or [])
     see_through(*started, wait, out, overwrite, as_json)
 
 
@@ -127,48 +125,21 @@ def fetch(
     from gradnet_platform._atomic import to_json
     from gradnet_platform._cli.terminal import default_folder
     from gradnet_platform._jobs import results
-    from gradnet_platform._jobs.order import job_id
-    from gradnet_platform._jobs.vault import Vault, own_vault
+    from gradnet_platform._jobs.request import job_id
 
     job = job_id(job)
-    vault = own_vault() or Vault(_server_in_log(job, address))
     out = out or default_folder(job)
-    results.fetch(vault, job, out, overwrite)
+    results.fetch(results.find_store(job, address), job, out, overwrite)
     summary, text = fetched(out)
     print(to_json(summary) if as_json else text)
 
 
-def _find(job: str, address: str | None) -> tuple["Cluster", "Attempt"]:
-    from gradnet_platform._jobs.api import Cluster
-    from gradnet_platform._jobs.order import job_id
-
-    job, cluster = job_id(job), Cluster(address)
-    if (attempt := cluster.latest(job)) is None:
-        raise InputError(
-            f"{cluster.url} knows no job {job}. See `gradnet jobs list`. A job that a cluster has "
-            "forgotten can still be fetched or resumed."
-        )
-    return cluster, attempt
-
-
-def _server_in_log(job: str, address: str | None) -> str:
-    from gradnet_platform._jobs.api import dashboard_address
-    from gradnet_platform._jobs.order import Whereabouts
-
-    if dashboard_address(address):
-        cluster, attempt = _find(job, address)
-        if found := Whereabouts.from_log(cluster.log(attempt.id)):
-            return found.uri
-    raise InputError(f"set MLFLOW_TRACKING_URI to the server that holds the results of {job}.")
-
-
 def _remembered() -> dict[str, tuple[str, float]]:
-    from gradnet_core import GradNetError
     from gradnet_platform._jobs.api import JOB_KEY
-    from gradnet_platform._jobs.vault import own_vault
+    from gradnet_platform._jobs.job_store import own_store
 
     try:
-        runs = vault.runs() if (vault := own_vault()) else []
+        runs = list(store.runs()) if (store := own_store()) else []
     except GradNetError as error:
         show_log(f"Only the cluster's own jobs are listed. {error}\n")
         return {}
@@ -179,10 +150,6 @@ def _remembered() -> dict[str, tuple[str, float]]:
         )
         for run in runs
     }
-
-
-def _by_start(item: tuple[str, Any]) -> float:
-    return float(item[1][1])
 
 
 def _clock(seconds: float) -> str:

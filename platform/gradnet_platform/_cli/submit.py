@@ -13,8 +13,8 @@ from gradnet_core import GradNetError
 from gradnet_platform._cli.options import Json, Overwrite, Set
 
 if TYPE_CHECKING:
-    from gradnet_platform._jobs.api import Attempt, Cluster
-    from gradnet_platform._jobs.order import Order
+    from gradnet_platform._jobs.api import Cluster, Submission
+    from gradnet_platform._jobs.request import JobRequest
 
 Dashboard = Annotated[
     str | None,
@@ -43,55 +43,66 @@ def submit(
     as_json: Json = False,
 ) -> None:
     """Run a problem or a campaign as a job on a Ray cluster."""
-    from gradnet_platform._jobs import submission
-    from gradnet_platform._jobs.bundle import load_work
+    from gradnet_platform._jobs import client
+    from gradnet_platform._jobs.bundle import load_bundle
     from gradnet_platform._jobs.results import check_out
     from gradnet_platform._problem.document import parse_assignments
 
-    work = load_work(file, parse_assignments(assignments or []))
+    bundle = load_bundle(file, parse_assignments(assignments or []))
     if out:
-        check_out(out, overwrite, work.read())
-    see_through(*submission.submit(work, address), wait, out, overwrite, as_json)
+        check_out(out, overwrite, bundle.read())
+    see_through(*client.submit(bundle, address), wait, out, overwrite, as_json)
 
 
 def see_through(
-    cluster: "Cluster", order: "Order", wait: bool, out: Path | None, overwrite: bool, as_json: bool
+    cluster: "Cluster",
+    request: "JobRequest",
+    wait: bool,
+    out: Path | None,
+    overwrite: bool,
+    as_json: bool,
 ) -> None:
     """Report on a job that was just sent, until it is under way or, if asked, to its end."""
     from gradnet_platform._atomic import to_json
-    from gradnet_platform._jobs.submission import Follower
+    from gradnet_platform._jobs.client import JobWatcher
+    from gradnet_platform._jobs.results import fetch, find_store
     from gradnet_platform._tracking.links import runs_link
 
     def say(text: str) -> None:
         print(text, file=sys.stderr if as_json else sys.stdout, flush=True)
 
-    say(f"job     {order.job}\nRay     {cluster.link(order.attempt)}")
+    say(f"job     {request.job}\nRay     {cluster.link(request.submission)}")
     if not cluster.guarded:
         show_log("Warning: this cluster asks for no token. Whoever reaches it can run code.\n")
-    with _detachable(order.job):
-        follower = Follower(cluster, order.attempt, show_log)
-        follower.await_start()
-        if found := follower.whereabouts:
-            say(f"MLflow  {runs_link(order.uri or found.uri, found.experiment_id, found.run_id)}")
+    with detachable(request.job):
+        watcher = JobWatcher(cluster, request.submission, show_log)
+        watcher.await_start()
+        if found := watcher.report:
+            link = runs_link(request.uri or found["uri"], found["experiment_id"], found["run_id"])
+            say(f"MLflow  {link}")
         if wait or out:
-            follower.await_end()
-    attempt, found, result = follower.attempt, follower.whereabouts, None
-    if attempt.status == "failed" and "ModuleNotFoundError" in follower.log:
+            watcher.await_end()
+    submission, found, result = watcher.submission, watcher.report, None
+    if submission.status == "failed" and "ModuleNotFoundError" in watcher.log:
         show_log("Install gradnet-platform, and what the loss imports, on every node.\n")
-    if not (out and attempt.status == "finished"):
-        say(f"status  {standing(attempt, saved=bool(found) or order.resumes)}")
-    if out and found:
-        _bring_home(order.job, found.uri, out, overwrite)
+    if not (out and submission.status == "finished"):
+        say(f"status  {standing(submission, saved=bool(found) or request.resumes)}")
+    if out and (found or submission.status == "finished"):
+        try:
+            fetch(find_store(request.job, cluster.url), request.job, out, overwrite)
+        except GradNetError as error:
+            again = f"Then: gradnet jobs fetch {request.job} --out DIR"
+            raise GradNetError(f"the results were not fetched. {error} {again}") from None
         result, text = fetched(out)
         say(text)
     if as_json:
-        report = {"job_id": order.job, "status": attempt.status}
-        print(to_json({**report, "mlflow_run_id": found and found.run_id, "result": result}))
-    raise typer.Exit(exit_code(attempt))
+        report = {"job_id": request.job, "status": submission.status}
+        print(to_json({**report, "mlflow_run_id": found and found["run_id"], "result": result}))
+    raise typer.Exit(exit_code(submission))
 
 
 @contextmanager
-def _detachable(job: str) -> Iterator[None]:
+def detachable(job: str) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
@@ -99,34 +110,23 @@ def _detachable(job: str) -> Iterator[None]:
         raise typer.Exit(1) from None
 
 
-def _bring_home(job: str, uri: str, out: Path, overwrite: bool) -> None:
-    from gradnet_platform._jobs.results import fetch
-    from gradnet_platform._jobs.vault import Vault, own_vault
-
-    try:
-        fetch(own_vault() or Vault(uri), job, out, overwrite)
-    except GradNetError as error:
-        again = f"Then: gradnet jobs fetch {job} --out DIR"
-        raise GradNetError(f"the results were not fetched. {error} {again}") from None
-
-
-def standing(attempt: "Attempt", saved: bool = True) -> str:
-    """An attempt's status, and what a person may do next."""
-    job = attempt.job
-    if not attempt.ended:
-        return f"{attempt.status}. Follow it with: gradnet jobs logs {job} --follow"
-    if attempt.status == "finished":
+def standing(submission: "Submission", saved: bool = True) -> str:
+    """A submission's status, and what a person may do next."""
+    job = submission.job
+    if not submission.ended:
+        return f"{submission.status}. Follow it with: gradnet jobs logs {job} --follow"
+    if submission.status == "finished":
         return f"finished. To get the results: gradnet jobs fetch {job} --out DIR"
-    lost = attempt.status == "failed" and attempt.exit_code is None  # so the log does not say why
-    why = f" ({' '.join(attempt.message.split())[-300:]})" if lost else ""
-    return f"{attempt.status}{why}." + (f" To go on: gradnet jobs resume {job}" if saved else "")
+    lost = submission.status == "failed" and submission.exit_code is None  # the log won't say why
+    why = f" ({' '.join(submission.message.split())[-300:]})" if lost else ""
+    return f"{submission.status}{why}." + (f" To go on: gradnet jobs resume {job}" if saved else "")
 
 
-def exit_code(attempt: "Attempt") -> int:
-    """0 unless the attempt has ended badly, 2 if that was for bad input, and otherwise 1."""
-    if attempt.status == "finished" or not attempt.ended:
+def exit_code(submission: "Submission") -> int:
+    """0 unless the submission has ended badly, 2 if that was for bad input, and otherwise 1."""
+    if submission.status == "finished" or not submission.ended:
         return 0
-    return 2 if attempt.exit_code == 2 else 1
+    return 2 if submission.exit_code == 2 else 1
 
 
 def fetched(out: Path) -> tuple[dict[str, Any] | None, str]:

@@ -6,6 +6,7 @@ Ray's own client has no time limits, and lets RAY_ADDRESS overrule the address t
 import hashlib
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,8 +27,8 @@ class Unreachable(GradNetError):
 
 
 @dataclass(frozen=True)
-class Attempt:
-    """One Ray job. A job of ours has one for its submission, and one for each resume."""
+class Submission:
+    """One Ray job. A job of ours has one for its start, and one for each resume."""
 
     id: str
     job: str
@@ -35,6 +36,7 @@ class Attempt:
     started: float
     exit_code: int | None
     message: str
+    node: str | None
 
     @property
     def ended(self) -> bool:
@@ -89,37 +91,46 @@ class Cluster:
             self._checked(self._send("PUT", f"/api/packages/gcs/{name}", data=archive))
         return f"gcs://{name}"
 
-    def start(self, attempt: str, job: str, entrypoint: str, runtime_env: dict[str, Any]) -> None:
+    def start(self, submission: str, job: str, command: str, environment: dict[str, Any]) -> None:
         """Submit a Ray job. Whoever has the token can read all of these."""
-        request = {"submission_id": attempt, "entrypoint": entrypoint, "runtime_env": runtime_env}
+        request = {"submission_id": submission, "entrypoint": command, "runtime_env": environment}
         self._json("POST", "/api/jobs/", json={**request, "metadata": {JOB_KEY: job}})
 
-    def attempts(self) -> list[Attempt]:
+    def submissions(self) -> list[Submission]:
         """Our Ray jobs, oldest first."""
         ours = [
-            _attempt(found)
+            _submission(found)
             for found in self._json("GET", "/api/jobs/")
             if found.get("submission_id") and JOB_KEY in (found.get("metadata") or {})
         ]
-        return sorted(ours, key=lambda attempt: attempt.started)
+        return sorted(ours, key=lambda submission: submission.started)
 
-    def latest(self, job: str) -> Attempt | None:
-        """The job's last attempt on this cluster."""
-        return next((found for found in reversed(self.attempts()) if found.job == job), None)
+    def latest(self, job: str) -> Submission | None:
+        """The job's last submission on this cluster."""
+        return next((found for found in reversed(self.submissions()) if found.job == job), None)
 
-    def look(self, attempt: str) -> Attempt:
-        """The attempt as it is now."""
-        return _attempt(self._json("GET", f"/api/jobs/{quote(attempt)}"))
+    def look(self, submission: str) -> Submission:
+        """The submission as it is now."""
+        return _submission(self._json("GET", f"/api/jobs/{quote(submission)}"))
 
-    def log(self, attempt: str) -> str:
-        return str(self._json("GET", f"/api/jobs/{quote(attempt)}/logs")["logs"])
+    def log(self, submission: str) -> str:
+        return str(self._json("GET", f"/api/jobs/{quote(submission)}/logs")["logs"])
 
-    def stop(self, attempt: str) -> None:
-        self._json("POST", f"/api/jobs/{quote(attempt)}/stop")
+    def report(self, submission: Submission) -> Any:
+        """What the job has reported, or None."""
+        file = {"node_id": submission.node, "filename": f"job-driver-{submission.id}.json"}
+        if submission.node:
+            with suppress(requests.JSONDecodeError):  # the answer is empty until the file is there
+                found = self._send("GET", "/api/v0/logs/file", params={**file, "lines": -1})
+                return found.json() if found.ok else None
+        return None
 
-    def link(self, attempt: str) -> str:
-        """The attempt's page in Ray's dashboard."""
-        return f"{self.url}/#/jobs/{attempt}"
+    def stop(self, submission: str) -> None:
+        self._json("POST", f"/api/jobs/{quote(submission)}/stop")
+
+    def link(self, submission: str) -> str:
+        """The submission's page in Ray's dashboard."""
+        return f"{self.url}/#/jobs/{submission}"
 
     def _authenticate(self) -> None:
         token, self._token_source = _token()
@@ -175,14 +186,15 @@ class Cluster:
             ) from None
 
 
-def _attempt(found: dict[str, Any]) -> Attempt:
-    return Attempt(
+def _submission(found: dict[str, Any]) -> Submission:
+    return Submission(
         found["submission_id"],
         found["metadata"][JOB_KEY],
         _STATUS.get(found["status"], found["status"].lower()),
         (found.get("start_time") or 0) / 1000,
         found.get("driver_exit_code"),
         found.get("message") or "",
+        found.get("driver_node_id"),
     )
 
 

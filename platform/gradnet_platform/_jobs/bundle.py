@@ -24,7 +24,7 @@ _MIB = 1 << 20
 
 
 @dataclass(frozen=True)
-class Work:
+class Bundle:
     """A validated problem or campaign."""
 
     source: Problem | Campaign
@@ -76,11 +76,11 @@ class Work:
         return _zipped({STATEMENT: to_yaml(stated).encode(), **{moved(f): f for f in files}})
 
 
-def load_work(source: str, changes: Mapping[str, Any]) -> Work:
+def load_bundle(source: str, changes: Mapping[str, Any]) -> Bundle:
     """A problem file, a campaign file or a bundled example, with these dotted keys set."""
     path = find_problem(source)
     load = load_campaign if is_campaign(read_document(path)) else load_problem
-    return Work(load(path, changes))
+    return Bundle(load(path, changes))
 
 
 def code_archive() -> bytes:

@@ -1,5 +1,4 @@
-"""A job's entry point on the head: it runs `gradnet run` or `gradnet tune`, and keeps saving the
-output folder to MLflow."""
+"""A job on the head: `gradnet run` or `gradnet tune`, with its output folder saved to MLflow."""
 
 import os
 import shutil
@@ -14,16 +13,16 @@ from typing import Any
 from filelock import FileLock
 
 from gradnet_core import GradNetError, InputError
-from gradnet_platform._cli import exit_on_error
 from gradnet_platform._jobs.api import JOB_KEY
 from gradnet_platform._jobs.bundle import STATEMENT
-from gradnet_platform._jobs.order import Order, Whereabouts
-from gradnet_platform._jobs.vault import ATTEMPT_KEY, Vault, own_vault
+from gradnet_platform._jobs.job_store import SUBMISSION_KEY, JobStore, own_store
+from gradnet_platform._jobs.request import JobRequest, report
 from gradnet_platform._problem.document import read_document
 from gradnet_platform._runs.interrupts import Interrupts
-from gradnet_platform._tracking import store
+from gradnet_platform._tracking import store as tracking
 from gradnet_platform._tracking.delivery import JOURNAL, UPLOADER_LOCK, Delivery
 from gradnet_platform._tracking.journal import PARENT
+from gradnet_platform._tracking.uploader import Uploader
 from gradnet_platform._tuning.campaign import is_campaign
 
 _SAVE_SECONDS = 5.0
@@ -35,59 +34,61 @@ class Superseded(GradNetError):
     """The job was taken for lost, and has been resumed elsewhere."""
 
 
-def choose_vault(order: Order) -> tuple[Vault, Any]:
+def choose_store(request: JobRequest) -> tuple[JobStore, Any]:
     """The submitter's MLflow server and experiment, or else the cluster's own.
 
     The cluster's address is tried first: it may be the same server that the submitter reaches
     through a tunnel, and it may hold the credentials that no job is sent.
     """
-    if order.uri is None:
-        if (vault := own_vault()) is None:
+    if request.uri is None:
+        if (store := own_store()) is None:
             raise InputError(
                 "results come back through an MLflow server, and neither this machine nor the "
                 "cluster names one. Set MLFLOW_TRACKING_URI to a server that both can reach."
             )
-        if order.resumes:
-            return vault, vault.experiment_of(vault.run(order.job))
-        return vault, vault.experiment(order.experiment or store.experiment_name())
+        if request.resumes:
+            return store, store.experiment_of(request.job)
+        return store, store.experiment(request.experiment or tracking.experiment_name())
     reason = ""
-    for uri in filter(None, (os.environ.get("MLFLOW_TRACKING_URI"), order.uri)):
+    for uri in filter(None, (os.environ.get("MLFLOW_TRACKING_URI"), request.uri)):
         try:
-            found = (vault := Vault(uri)).experiment(str(order.experiment), create=False)
-            if found and found.creation_time == order.created:
-                return vault, found
-            reason = f"There, {vault.shown} is another server."
+            found = (store := JobStore(uri)).experiment(str(request.experiment), create=False)
+            if found and found.creation_time == request.created:
+                return store, found
+            reason = f"There, {store.shown} is another server."
         except GradNetError as error:
             reason = f"There: {error}"
     raise GradNetError(
-        f"the cluster cannot use the MLflow address {order.uri}. {reason} Give an address that the "
-        "cluster reaches too, or start its head with its own MLFLOW_TRACKING_URI for that server. "
-        "Credentials are never sent with a job: set them on the head."
+        f"the cluster cannot use the MLflow address {request.uri}. {reason} Give an address that "
+        "the cluster reaches too, or start its head with its own MLFLOW_TRACKING_URI for that "
+        "server. Credentials are never sent with a job: set them on the head."
     )
 
 
-class Keeper:
-    """Saves one attempt's output folder, from the moment that its parent run exists."""
+class StateSaver:
+    """Saves one submission's output folder, from the moment that its parent run exists."""
 
-    def __init__(self, order: Order, vault: Vault, experiment_id: str, home: Path) -> None:
-        self._order, self._vault, self._experiment_id = order, vault, experiment_id
+    def __init__(
+        self, request: JobRequest, store: JobStore, experiment_id: str, home: Path
+    ) -> None:
+        self._request, self._store, self._experiment_id = request, store, experiment_id
         self.inputs, self.out = home / "in", home / "out"
         self._run_id: str | None = None
         self._announced, self._due, self._trouble = False, 0.0, ""
-        self._restored = 0  # the journal's length before this attempt
+        self._restored = 0  # the journal's length before this submission
 
     def unpack(self) -> None:
         """Lay out the inputs, and the last saved state if there is one."""
-        if not self._order.resumes:
+        if not self._request.resumes:
             shutil.copytree(_shipped(), self.inputs)
             return
-        self._run_id = run_id = self._vault.run(self._order.job).info.run_id
-        self._vault.tag(run_id, ATTEMPT_KEY, self._order.attempt)
-        self._vault.restore(run_id, self.inputs, self.out)
+        self._run_id = run_id = self._store.run(self._request.job).info.run_id
+        self._store.tag(run_id, SUBMISSION_KEY, self._request.submission)
+        self._store.restore(run_id, self.inputs, self.out)
         self._restored = self._journalled()
 
-    def tend(self) -> bool:
-        """Save, if that is due. Returns whether it has just been done."""
+    def save_if_due(self) -> bool:
+        """Returns whether the folder has just been saved."""
         self._run_id = self._run_id or Delivery.read(self.out).run_ids.get(PARENT)
         began = time.monotonic()
         if not self._run_id or began < self._due or self._journalled() == self._restored:
@@ -105,35 +106,44 @@ class Keeper:
         self._due = ended + (_SAVE_SECONDS if self._trouble else _pause(ended - began))
         return not self._trouble
 
-    def conclude(self) -> None:
-        """Save the folder as the work left it."""
+    def save_last(self) -> None:
+        """Deliver what MLflow could not take while the work ran, and save the folder."""
         if self._journalled() == self._restored:  # it was refused, or stopped before it began
             return
+        deadline = time.monotonic() + _LAST_SAVE_SECONDS
         with FileLock(self.out / UPLOADER_LOCK):  # the uploader of work that was killed may go on
-            pass
-        self._due, deadline = 0.0, time.monotonic() + _LAST_SAVE_SECONDS
-        while not self.tend():
-            if not self._run_id or time.monotonic() > deadline:
-                raise GradNetError(
-                    f"the results could not be saved to MLflow. They are in {self.out} on the "
-                    f"head: copy them from there. {self._trouble}"
-                )
-            time.sleep(1)
-        if self._order.resumes and Delivery.read(self.out).complete(self.out):
+            uploader = Uploader(self.out, self._store.uri)
+            while True:
+                delivered, self._due = uploader.deliver(), 0.0
+                if self.save_if_due():
+                    break
+                if time.monotonic() > deadline:
+                    raise GradNetError(
+                        f"the results could not be saved to MLflow. They are in {self.out} on the "
+                        f"head: copy them from there. {self._trouble}"
+                    )
+                time.sleep(_SAVE_SECONDS)
+        if not delivered:
+            job = self._request.job
+            print(
+                "The records that MLflow has not received are saved with the job. To deliver "
+                f"them: gradnet jobs fetch {job} --out DIR, then gradnet sync DIR"
+            )
+        elif self._request.resumes:
             with suppress(GradNetError):
-                self._vault.close_strays(self._experiment_id, str(self._run_id))
+                self._store.close_strays(self._experiment_id, str(self._run_id))
 
     def _save(self, run_id: str) -> None:
-        order, vault = self._order, self._vault
-        tags = vault.tags(run_id)
-        if tags.get(ATTEMPT_KEY, order.attempt) != order.attempt:
-            raise Superseded(f"this job has been resumed as {tags[ATTEMPT_KEY]}, so it ends here.")
-        vault.save_state(run_id, self.out)
+        request, store = self._request, self._store
+        tags = store.tags(run_id)
+        if tags.get(SUBMISSION_KEY, request.submission) != request.submission:
+            raise Superseded(f"this job goes on as {tags[SUBMISSION_KEY]}, so it ends here.")
+        store.save_state(run_id, self.out)
         if JOB_KEY not in tags:
-            vault.save_inputs(run_id, _shipped())
-            vault.tag(run_id, JOB_KEY, order.job)  # last, so that a job that is found is whole
+            store.save_inputs(run_id, _shipped())
+            store.tag(run_id, JOB_KEY, request.job)  # last, so that a job that is found is whole
         if not self._announced:
-            print(Whereabouts(vault.shown, self._experiment_id, run_id))
+            report({"uri": store.shown, "experiment_id": self._experiment_id, "run_id": run_id})
             self._announced = True
 
     def _journalled(self) -> int:
@@ -150,20 +160,20 @@ def _pause(seconds_to_save: float) -> float:
     return max(_SAVE_SECONDS, seconds_to_save / _SAVE_SHARE)
 
 
-def _work(order: Order, keeper: Keeper, env: dict[str, str], stopping: Interrupts) -> int:
-    statement = keeper.inputs / STATEMENT
+def _work(request: JobRequest, saver: StateSaver, env: dict[str, str], stopping: Interrupts) -> int:
+    statement = saver.inputs / STATEMENT
     verb = "tune" if is_campaign(read_document(statement)) else "run"
     command = [sys.executable, "-P", "-m", "gradnet_platform", verb, str(statement)]
-    command += ["--out", str(keeper.out), "--resume", "--json"]
-    command += [f"--set={assignment}" for assignment in order.assignments]
-    with subprocess.Popen(command, cwd=keeper.inputs, env=env, stdout=subprocess.DEVNULL) as work:
+    command += ["--out", str(saver.out), "--resume", "--json"]
+    command += [f"--set={assignment}" for assignment in request.assignments]
+    with subprocess.Popen(command, cwd=saver.inputs, env=env, stdout=subprocess.DEVNULL) as work:
         try:
             told = False
             while work.poll() is None:
                 if stopping() and not told:  # Ray signals the work too, if it had begun
                     work.terminate()
                     told = True
-                keeper.tend()
+                saver.save_if_due()
                 time.sleep(0.2)
         finally:
             work.kill()
@@ -172,28 +182,24 @@ def _work(order: Order, keeper: Keeper, env: dict[str, str], stopping: Interrupt
     return work.returncode if work.returncode >= 0 else 1
 
 
-def main() -> None:
-    order = Order.received()
-    # The same path for every attempt, since runs record the paths of their inputs.
-    home = Path(tempfile.gettempdir(), f"gradnet-{order.job}")
-    with exit_on_error(), Interrupts() as stopping:
-        vault, experiment = choose_vault(order)
-        vault.try_writing(experiment)
+def run_job(request: JobRequest) -> int:
+    """Do what was asked, and return the exit code."""
+    # The same path for every submission, since runs record the paths of their inputs.
+    home = Path(tempfile.gettempdir(), f"gradnet-{request.job}")
+    with Interrupts() as stopping:
+        store, experiment = choose_store(request)
+        store.try_writing(experiment)
         env = {
             **os.environ,
-            "MLFLOW_TRACKING_URI": vault.uri,
+            "MLFLOW_TRACKING_URI": store.uri,
             "MLFLOW_EXPERIMENT_NAME": experiment.name,
         }
-        os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"] = "120"  # it answers, and a folder may be large
+        os.environ[tracking.TIMEOUT] = "120"  # it answers, and a folder may be large
         shutil.rmtree(home, ignore_errors=True)
         home.mkdir(mode=0o700)
-        keeper = Keeper(order, vault, experiment.experiment_id, home)
-        keeper.unpack()
-        code = _work(order, keeper, env, stopping)
-        keeper.conclude()
+        saver = StateSaver(request, store, experiment.experiment_id, home)
+        saver.unpack()
+        code = _work(request, saver, env, stopping)
+        saver.save_last()
         shutil.rmtree(home, ignore_errors=True)
-    sys.exit(code)
-
-
-if __name__ == "__main__":
-    main()
+    return code

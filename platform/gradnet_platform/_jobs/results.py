@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from gradnet_core import InputError
 from gradnet_platform._atomic import write_text
+from gradnet_platform._jobs.api import dashboard_address
 from gradnet_platform._jobs.bundle import INPUTS
-from gradnet_platform._jobs.vault import Vault
+from gradnet_platform._jobs.client import find_job
+from gradnet_platform._jobs.job_store import JobStore, own_store
 from gradnet_platform._runs import folder
 from gradnet_platform._runs.run import WRITTEN as RUN_WRITES
 from gradnet_platform._tracking.delivery import Delivery
@@ -23,17 +26,28 @@ def check_out(out: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> None:
     folder.check_folder(out, "", _WRITTEN, inputs, resume=False, overwrite=overwrite)
 
 
-def fetch(vault: Vault, job: str, out: Path, overwrite: bool) -> None:
+def find_store(job: str, address: str | None) -> JobStore:
+    """This machine's MLflow server, or else the one that the job has reported."""
+    if store := own_store():
+        return store
+    if dashboard_address(address):
+        cluster, submission = find_job(job, address)
+        if location := cluster.report(submission):
+            return JobStore(location["uri"])
+    raise InputError(f"set MLFLOW_TRACKING_URI to the server that holds the results of {job}.")
+
+
+def fetch(store: JobStore, job: str, out: Path, overwrite: bool) -> None:
     """Make `out` the job's output folder as last saved, with its inputs, to run anywhere."""
     check_out(out, overwrite)
-    run_id = vault.run(job).info.run_id
+    run_id = store.run(job).info.run_id
     with folder.locked(out), tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as scratch:
         inputs, state = Path(scratch, "in"), Path(scratch, "out")
-        vault.restore(run_id, inputs, state)
+        store.restore(run_id, inputs, state)
         if (inputs / INPUTS).exists():
             (inputs / INPUTS).rename(state / INPUTS)
         _localise(state, job)
-        replace(Delivery.read(state), uri=vault.shown).write(state)
+        replace(Delivery.read(state), uri=store.shown).write(state)
         check_out(out, overwrite)
         folder.clear(out, _WRITTEN)
         for name in _WRITTEN:

@@ -1,7 +1,6 @@
 """Records for MLflow, appended to a file in the output folder. Writing one never waits."""
 
 import json
-import math
 import os
 import subprocess
 import sys
@@ -104,9 +103,7 @@ class Journal:
 
     def curve(self, run: str, points: Sequence[Mapping[str, float]]) -> None:
         """Metrics by `step`, each with its `time`. Steps that a resume repeats are left out."""
-        if new := [
-            point for point in points if point["step"] > self._last_step.get(run, -math.inf)
-        ]:
+        if new := [point for point in points if point["step"] > self.last_step(run)]:
             self._append("curve", run, points=new)
 
     def metrics(self, run: str, values: Mapping[str, float], step: int) -> None:
@@ -135,6 +132,10 @@ class Journal:
         """Close every run that is open, those that a killed process left too."""
         for run in sorted(self._running):
             self.end(run, status)
+
+    def last_step(self, run: str) -> int:
+        """The last step of the run's curve, or -1 if it has none."""
+        return int(self._last_step.get(run, -1))
 
     def run_id(self, run: str) -> str | None:
         """MLflow's id for the run, if it has been delivered."""
