@@ -24,7 +24,13 @@ class Tangent(NamedTuple):
 
 
 class ConvexObjective(Objective):
-    """An objective that is convex in the weights, or concave if it is maximised."""
+    """An objective that is convex in the weights, or concave if it is maximised.
+
+    Its `value` takes a batch.
+    """
+
+    def __call__(self, network: Network) -> Tensor:
+        return self.value(network)
 
     def tangent(self, network: Network, stage: int) -> Tangent:
         """Like `evaluate`, but with no work spent on a bound of this objective alone."""

@@ -2,20 +2,18 @@
 
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gradnet_core._context import tensors_like
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._errors import InputError
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation, Objective
-from gradnet_core._seeding import seeded
-
-_KEY = "objective.python"
+from gradnet_core._seeding import current_draw, seeded
 
 
 class FunctionObjective(Objective):
@@ -27,19 +25,25 @@ class FunctionObjective(Objective):
 
     batched = True
 
-    def __init__(self, function: Callable[[Network], Any]) -> None:
+    def __init__(self, function: Callable[[Network], Any], key: str = "objective.python") -> None:
         self.function = function
         self.name = getattr(function, "__name__", type(function).__name__)
         self.dtype = torch.float64
-        self.seed = 0  # of the function's own random numbers at this step; `value` always takes 0
+        self.key = key  # of the problem, for errors
         self._batch_call: Callable[[Network], Tensor] | None = None
+
+    def __call__(self, network: Network) -> Tensor:
+        return self.evaluate(network, 0).value
+
+    def __deepcopy__(self, memo: Any) -> "FunctionObjective":
+        return self  # it remembers nothing of a space, and the user's function may be dear to copy
 
     def value(self, network: Network) -> Tensor:
         return self._single(network)[0]
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
         if network.weights.ndim == 1:
-            loss, metrics = self._single(network, self.seed)
+            loss, metrics = self._single(network)
             return Evaluation(loss, loss, metrics=metrics)
         self._batch_call = self._batch_call or self._choose_batch_call(network)
         losses = self._batch_call(network)
@@ -52,9 +56,9 @@ class FunctionObjective(Objective):
     def metrics(self, network: Network) -> dict[str, float]:
         return self._single(network)[1]
 
-    def _call(self, network: Network, seed: int) -> tuple[Any, Any]:
-        network = network.with_weights(network.weights.to(self.dtype))
-        with _tensors_like(network.weights), seeded(seed, network.weights.device):
+    def _call(self, network: Network) -> tuple[Any, Any]:
+        network = network._from_flat(network._flat().to(self.dtype))
+        with tensors_like(network.weights), seeded(current_draw(), network.weights.device):
             returned = self.function(network)
         if isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Mapping):
             return returned
@@ -62,9 +66,9 @@ class FunctionObjective(Objective):
             return returned["loss"], {name: v for name, v in returned.items() if name != "loss"}
         return returned, {}
 
-    def _single(self, network: Network, seed: int = 0) -> tuple[Tensor, dict[str, float]]:
+    def _single(self, network: Network) -> tuple[Tensor, dict[str, float]]:
         try:
-            loss, metrics = self._call(network, seed)
+            loss, metrics = self._call(network)
         except RuntimeError as error:
             if "Can't call numpy() on Tensor that requires grad" not in str(error):
                 raise
@@ -94,54 +98,40 @@ class FunctionObjective(Objective):
             ) from None
 
     def _refusal(self, what: str) -> InputError:
-        return InputError(f"the loss {self.name!r} {what}", _KEY)
+        return InputError(f"the loss {self.name!r} {what}", self.key)
 
     def _whole(self, batch: Network) -> Tensor:
-        losses: Tensor = self._call(batch, self.seed)[0].reshape(batch.weights.shape[:-1])
+        losses: Tensor = self._call(batch)[0].reshape(batch.weights.shape[:-1])
         return losses
 
     def _mapped(self, batch: Network) -> Tensor:
-        def one(weights: Tensor) -> Tensor:
-            return self._whole(batch.with_weights(weights))
+        def one(flat: Tensor) -> Tensor:
+            return self._whole(batch._from_flat(flat))
 
-        losses: Tensor = torch.vmap(one)(batch.weights)
+        losses: Tensor = torch.vmap(one)(batch._flat())
         return losses
 
     def _one_by_one(self, batch: Network) -> Tensor:
-        return torch.stack(
-            [self._single(batch.with_weights(weights), self.seed)[0] for weights in batch.weights]
-        )
+        return torch.stack([self._single(batch._from_flat(flat))[0] for flat in batch._flat()])
 
     def _choose_batch_call(self, batch: Network) -> Callable[[Network], Tensor]:
-        first = batch.weights[0].detach()
+        first = batch._flat()[0].detach()
         # A count unlike N and E, so that a mix-up of dimensions cannot pass by broadcasting.
-        count = next(k for k in (3, 5, 7) if k not in (batch.num_nodes, len(first)))
+        count = next(k for k in (3, 5, 7) if k not in (batch.num_nodes, batch.edges.shape[1]))
         pattern = torch.arange(count * len(first), device=first.device).reshape(count, -1)
         trial = (first * (1 + 0.1 * pattern.to(first.dtype).sin())).requires_grad_()
 
         def outcome(call: Callable[[Network], Tensor]) -> list[Tensor]:
-            losses = call(batch.with_weights(trial))
+            losses = call(batch._from_flat(trial))
             return [losses.detach(), *torch.autograd.grad(losses.sum(), trial)]
 
         tolerance = 1000 * torch.finfo(first.dtype).eps
         for call in (self._whole, self._mapped):
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with warnings.catch_warnings(action="ignore"), torch.enable_grad():
                     pairs = zip(outcome(call), outcome(self._one_by_one), strict=True)
             except Exception:  # any failure means only that this way does not suit the function
                 continue
             if all((got - want).abs().max() <= tolerance * want.abs().max() for got, want in pairs):
                 return call
         return self._one_by_one
-
-
-@contextmanager
-def _tensors_like(weights: Tensor) -> Iterator[None]:
-    """Make `torch.ones(n)` and the like match the network, so that a loss need not say so."""
-    previous = torch.get_default_dtype()
-    torch.set_default_dtype(weights.dtype)
-    try:
-        with nullcontext() if weights.is_cpu else weights.device:
-            yield
-    finally:
-        torch.set_default_dtype(previous)

@@ -1,3 +1,6 @@
+from ._composite.cases import ScenarioKeys as ScenarioKeys
+from ._composite.statement import compose as compose
+from ._context import tensors_like as tensors_like
 from ._design.alignment import as_node_table as as_node_table
 from ._design.alignment import check_node_count as check_node_count
 from ._design.alignment import merge_nodes as merge_nodes
@@ -9,6 +12,7 @@ from ._design.geometry import map_positions as map_positions
 from ._design.geometry import nearest as nearest
 from ._design.geometry import within as within
 from ._design.space import Rules as Rules
+from ._design.variables import with_variables as with_variables
 from ._errors import Note as Note
 from ._errors import listing as listing
 from ._errors import suggestion as suggestion
@@ -28,11 +32,13 @@ from ._training.descent import make_batch as make_batch
 from ._training.gap import relative_gap as relative_gap
 from ._training.gap import tightest as tightest
 from ._training.loop import Observer as Observer
-from ._training.optimize import as_objective as as_objective
 from ._training.optimize import best_in as best_in
 from ._training.optimize import check_optimizer as check_optimizer
+from ._training.optimize import samples as samples
+from ._training.optimize import settings_for as settings_for
 from ._training.optimize import solve as solve
 from ._training.optimize import warm_up as warm_up
+from ._training.probing import probe as probe
 from ._training.randomness import restart_seed as restart_seed
 from ._training.settings import DECAYS as DECAYS
 from ._training.settings import Smoothing as Smoothing
@@ -41,7 +47,6 @@ from ._training.settings import resolve as resolve
 from ._training.sources import Batch as Batch
 from ._training.sources import Exchange as Exchange
 from ._training.sources import Shard as Shard
-from ._training.starts import cold_start as cold_start
 from ._validation import Count as Count
 from ._validation import NonNegative as NonNegative
 from ._validation import Positive as Positive

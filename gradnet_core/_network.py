@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import networkx as nx
     import scipy.sparse as sp
 
+    from gradnet_core._design.space import DesignSpace
+
 _DENSE_FILL = 1 / 16  # above this share of N², a dense product beats gathering edge by edge
 
 
@@ -34,6 +36,7 @@ class Network:
     directed: bool = False
     node_data: Mapping[str, Array] = field(default_factory=dict)
     variables: Mapping[str, Tensor] = field(default_factory=dict)
+    _space: DesignSpace | None = None
     _products: dict[bool, Tensor] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -114,6 +117,16 @@ class Network:
             x, matrix = x.to(common), matrix.to(common)
         return x @ matrix if matrix.ndim == 2 else (x.unsqueeze(-2) @ matrix).squeeze(-2)
 
+    def solve(self, b: Any, shift: Any = None) -> Tensor:
+        """L⁺b, or (L + diag(shift))⁻¹b, for b of shape (..., N): flows, voltages, hitting times.
+
+        It is sparse, and differentiable by the weights, `b` and `shift`. `shift` is a number or one
+        for each node.
+        """
+        from gradnet_core._spectral.solve import solve
+
+        return solve(self, b, shift)
+
     def to_graph(self) -> Graph:
         """A copy in NumPy, without the edges of zero weight."""
         self._require_single("to_graph")
@@ -135,11 +148,22 @@ class Network:
 
     def _sample(self, index: int) -> Network:
         """One network of a batch, counted over all its leading dimensions."""
-        variables = {
-            name: values.flatten(0, -2)[index] if values.ndim > 1 else values
-            for name, values in self.variables.items()
-        }
-        return replace(self, weights=self.weights.flatten(0, -2)[index], variables=variables)
+        return self._from_flat(self._flat().flatten(0, -2)[index])
+
+    def _flat(self) -> Tensor:
+        """The weights, and then the variables, as one vector for each network."""
+        if not self.variables:
+            return self.weights
+        batch = self.weights.shape[:-1]
+        values = [values.expand(*batch, -1) for values in self.variables.values()]
+        return torch.cat([self.weights, *values], -1)
+
+    def _from_flat(self, flat: Tensor) -> Network:
+        """This network with the numbers of a vector like `_flat`'s, or of a batch of them."""
+        sizes = [self.edges.shape[1]] + [self.num_nodes] * len(self.variables)
+        weights, *values = flat.split(sizes, -1) if self.variables else [flat]
+        variables = dict(zip(self.variables, values, strict=True))
+        return replace(self, weights=weights, variables=variables)
 
     def _collect(self, at_target: Tensor, at_source: Tensor | None) -> Tensor:
         total = at_target.new_zeros((*at_target.shape[:-1], self.num_nodes))

@@ -1,6 +1,6 @@
 """What an objective is."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +22,7 @@ class Evaluation:
         bound: A value that no admissible network beats, where one comes cheaply.
         settled: Whether this stage's loss is minimised well enough to go on to the next.
         metrics: Other numbers to record at each step.
+        violation: By what share of itself the most broken limit of `subject_to` is missed.
     """
 
     loss: Tensor
@@ -29,6 +30,7 @@ class Evaluation:
     bound: float | None = None
     settled: bool = False
     metrics: Mapping[str, float] = field(default_factory=dict)
+    violation: float = 0.0
 
 
 class Objective:
@@ -50,6 +52,9 @@ class Objective:
     batched = False
     scale_free = False
     stages = 1
+    _random = False  # whether its value is a random draw, whose mean is wanted
+    _probed = False  # whether trial calls have settled that
+    _keeps_finish = False  # whether what `finish` gives is right even if its value is worse
 
     def __call__(self, network: Network) -> Tensor:
         """The objective of one network or of a batch, for use inside another loss."""
@@ -69,7 +74,10 @@ class Objective:
         return Evaluation(-value if self.maximize else value, value)
 
     def defaults(self, space: DesignSpace) -> dict[str, dict[str, Any]]:
-        """Tuned settings for this space, under the keys `train` and `smoothing`."""
+        """Tuned settings for this space, under the keys `train` and `smoothing`.
+
+        Those under `unfinished` take the place of `train`'s where the finishing step is off.
+        """
         return {}
 
     def check(self, space: DesignSpace) -> None:
@@ -96,6 +104,14 @@ class Objective:
     def _columns(self, network: Network) -> tuple[dict[str, Array], dict[str, Array]]:
         """Other numbers to report for each edge and for each node of the final network."""
         return {}, {}
+
+    def _swaps(self, space: DesignSpace) -> Any:
+        """Cheap estimates of what changing a few edges does, for the search among whole edges."""
+        return None
+
+    def _parts(self) -> Iterator["Objective"]:
+        """This objective, and all those that it is made of."""
+        yield self
 
     def state_dict(self) -> dict[str, Any]:
         """What one evaluation hands to the next, as tensors and numbers, for a checkpoint."""

@@ -12,14 +12,18 @@ def tightest(bounds: Iterable[float | None], maximize: bool) -> float | None:
     return (min if maximize else max)(finite, default=None)
 
 
-def relative_gap(value: float, bound: float | None, initial: float | None = None) -> float | None:
-    """How far a value is from a bound, as a share of the larger of the two.
+def relative_gap(
+    value: float, bound: float | None, initial: float | None = None, *, maximize: bool | None = None
+) -> float | None:
+    """How far a value is short of a bound, as a share of the larger of the two.
 
-    At an optimum of 0 that share stays 1, so a difference that is rounding beside the initial
-    value counts as none.
+    It is negative if the value beats the bound, which only a fault can bring about. At an optimum
+    of 0 the share stays 1, so a difference that is rounding beside the initial value is none.
     """
     if bound is None:
         return None
-    negligible = _ROUNDING * abs(initial) if initial and math.isfinite(initial) and not bound else 0
-    distance = abs(bound - value)
-    return 0.0 if distance <= negligible else distance / max(abs(bound), abs(value))
+    size = max(abs(bound), abs(value))
+    maximize = bound > value if maximize is None else maximize
+    distance = bound - value if maximize else value - bound
+    scale = abs(initial) if initial and math.isfinite(initial) and not bound else size
+    return 0.0 if abs(distance) <= _ROUNDING * scale else distance / size

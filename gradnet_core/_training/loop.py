@@ -12,11 +12,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gradnet_core._composite.lagrangian import Composite
+from gradnet_core._deadline import out_of_time
 from gradnet_core._errors import DivergenceError
 from gradnet_core._network import Network
+from gradnet_core._training.averaging import average
+from gradnet_core._training.escape import shaken
 from gradnet_core._training.gap import relative_gap, tightest
 from gradnet_core._training.optimizers import make_optimizer
-from gradnet_core._training.sources import Batch, Source
+from gradnet_core._training.randomness import escape_draws
+from gradnet_core._training.record import Record
+from gradnet_core._training.repair import repaired
+from gradnet_core._training.sources import Batch
+
+_SHAKES = (0.02, 0.1, 0.4)  # the sizes of the attempts to leave. Only a wide gap gets them all
+_NARROW_GAP, _WIDE_GAP = (
+    1e-3,
+    1e-2,
+)  # no attempt is made within the one; the other is no convergence
+_FEWEST_STEPS = 30  # that an attempt is given
+_NOISE, _WORTHWHILE = 1e-9, 1e-5  # gains that keep an attempt going, and that earn another
 
 
 @dataclass(frozen=True)
@@ -62,61 +77,40 @@ class _Point:
     metrics: dict[str, float] = field(default_factory=dict)
 
 
-@dataclass
-class Record:
-    """The loop's memory, in tensors and numbers."""
-
-    step: int = 0
-    stage: int = 0
-    seconds: float = 0.0
-    scale: float = 1.0
-    best_weights: Tensor = field(default_factory=lambda: torch.empty(0))
-    best_value: float = math.nan
-    best_rank: float = math.inf
-    bound: float | None = None
-    marked_loss: float = math.inf  # from which progress is measured
-    idle_steps: int = 0
-
-
 class Loop:
-    """Descends a batch's loss, or `source`'s mean of it under noise, and keeps the best point."""
+    """Descends a batch's loss and keeps the best point. If `thorough`, it leaves stalls."""
 
-    def __init__(self, batch: Batch, source: Source, params: Tensor) -> None:
+    def __init__(self, batch: Batch, params: Tensor, thorough: bool = True) -> None:
         self.record = Record()
         self.message = ""
-        self._batch, self._source, self._train = batch, source, batch.train
+        self._batch, self._loss, self._train = batch, batch.loss, batch.train
         self._objective, self._encoding = batch.objective, batch.encoding
-        self._noisy = batch.smoothing.radius > 0
+        self._sampled, self._thorough = batch.loss.sampled, thorough
         self._optimizer = make_optimizer(params, batch.train)
         self._point = self._trial = _Point(params, math.nan, params)
         self._failure: DivergenceError | None = None  # of the last trial
         self._resumed = False
 
     def run(self, observers: Sequence[Observer]) -> str:
-        """Go on to a stop, and name it: converged, gap, steps, time, stopped or diverged."""
+        """Go on to a stop, and name it, as `Result.stop` does."""
         self._clock = time.perf_counter() - self.record.seconds
         if not self._resumed:
             self._begin()
         stopped = not self._resumed and self._notify(observers)
         try:
             while not (reason := self._reason(stopped)):
-                self._advance()
+                self._escape() if self._finished() else self._advance()
                 stopped = self._notify(observers)
+            if self._objective._random and reason == "time":
+                average(self._batch, self.record, self._point.params, self._feasible, last=True)
         except DivergenceError as error:
             self.message = f"At step {self.record.step}, {error}"
             return "diverged"
         return reason
 
-    def offer(self, weights: Tensor, value: float, rank: float | None = None) -> None:
-        """Keep this network if it is the best so far. The rank is the value unless given."""
-        rank = (-value if self._objective.maximize else value) if rank is None else rank
-        if rank < self.record.best_rank and math.isfinite(value):
-            self.record.best_weights, self.record.best_value = weights.detach(), value
-            self.record.best_rank = rank
-
-    def tighten(self, bound: float | None) -> None:
-        """Keep this bound if it is the tightest so far."""
-        self.record.bound = tightest([self.record.bound, bound], self._objective.maximize)
+    def offer(self, network: Network, value: float, violation: float) -> None:
+        """Keep this network if it is the best so far."""
+        self.record.offer(network, value, -value if self._objective.maximize else value, violation)
 
     def state_dict(self) -> dict[str, Any]:
         """All that a resumed run needs to take the same steps."""
@@ -134,7 +128,7 @@ class Loop:
             return {k: v.to(device) if isinstance(v, Tensor) else v for k, v in values.items()}
 
         self.record, self._point = (
-            Record(**placed(state["record"])),
+            Record(**{"best_violation": 0.0, **placed(state["record"])}),
             _Point(**placed(state["point"])),
         )
         self._optimizer.load_state_dict(copy.deepcopy(state["optimizer"]))
@@ -143,29 +137,85 @@ class Loop:
 
     def _begin(self) -> None:
         try:
-            point = self._visit(self._point.params)
+            params = self._feasible(self._point.params)[0]
+            self._loss.prepare(params, 0, 0)
+            self._point = self._visit(params)
         except DivergenceError as error:
             raise DivergenceError(f"At the starting network, {error}") from None
+        self._rescale()
+
+    def _rescale(self) -> None:
         if not self._objective.scale_free:
-            reach = float(point.gradient.norm() * point.params.norm())
-            self.record.scale = max(abs(point.loss), reach) or 1.0
-        self._point = point
+            reach = float(self._point.gradient.norm() * self._point.params.norm())
+            self.record.scale = max(abs(self._point.loss), reach) or 1.0
 
     def _reason(self, stopped: bool) -> str | None:
         record, train = self.record, self._train
-        gap = relative_gap(record.best_value, record.bound)
-        if gap is not None and gap < train.gap and not train.sparsity:
+        if (gap := self._gap()) is not None and abs(gap) < train.gap and not train.sparsity:
             return "gap"
-        if self._stalled() and record.stage + 1 >= self._objective.stages:
-            return "converged"
+        if record.verdict:
+            return record.verdict
         if record.step >= train.steps:
-            return "steps"
-        if train.max_seconds and record.seconds >= train.max_seconds:
+            return self._verdict() if record.escapes and not self._gained(_NOISE) else "steps"
+        if out_of_time() or (train.max_seconds and record.seconds >= train.max_seconds):
             return "time"
         return "stopped" if stopped else None
 
+    def _gap(self) -> float | None:
+        record, maximize = self.record, self._objective.maximize
+        if record.best_violation:
+            return None
+        size = None if self._objective.scale_free else record.scale
+        return relative_gap(record.best_value, record.bound, size, maximize=maximize)
+
     def _stalled(self) -> bool:
-        return not self._noisy and self.record.idle_steps >= (self._train.patience or 1)
+        return not self._sampled and self.record.idle_steps >= (self._train.patience or 1)
+
+    def _finished(self) -> bool:
+        """Whether the last stage has stalled, or an attempt to leave has had its time in vain."""
+        record = self.record
+        in_vain = record.step >= record.give_up_at and not self._gained(_NOISE)
+        return in_vain or (self._stalled() and record.stage + 1 >= self._objective.stages)
+
+    def _gained(self, share: float) -> bool:
+        record = self.record
+        size = max(abs(record.best_rank), 0 if self._objective.scale_free else record.scale)
+        return record.left_rank - record.best_rank > share * size
+
+    def _verdict(self) -> str:
+        wide = abs(self._gap() or 0) > _WIDE_GAP and not self._train.sparsity
+        return "stalled" if wide else "converged"
+
+    def _escape(self) -> None:
+        """Shake the best point and go on from there, unless that has been tried enough."""
+        record, objective, train = self.record, self._objective, self._train
+        best = self._encoding.design(record.best)
+        if self._thorough and not record.escapes:
+            network = best.network(self._encoding.space, record.best.device)
+            record.bound = tightest([record.bound, objective.bound(network)], objective.maximize)
+        record.escapes = 0 if self._gained(_WORTHWHILE) else record.escapes
+        gap, wide = self._gap(), self._verdict() == "stalled" or record.best_violation > 0
+        tries = len(_SHAKES) if wide else 0 if gap is not None and abs(gap) < _NARROW_GAP else 1
+        if not self._thorough or record.escapes >= tries:
+            record.verdict = self._verdict()
+            return
+        random = escape_draws(train.seed, record.step)
+        size = _SHAKES[record.escapes]
+        params = shaken(objective, self._encoding, best, record.stage, size, random)
+        record.escapes, record.left_rank = record.escapes + 1, record.best_rank
+        record.give_up_at = math.inf if wide else record.step + self._allowance()
+        record.step += 1
+        softer = train.line_search and record.bound is not None and not train.sparsity
+        try:
+            self._enter(objective.stages // 5 if softer else record.stage, params)
+        except DivergenceError:
+            record.verdict = self._verdict()
+        if train.line_search:  # a steep loss may have fallen far below its size at the start
+            self._optimizer = make_optimizer(params, train)
+            self._rescale()
+
+    def _allowance(self) -> int:
+        return max(_FEWEST_STEPS, self._train.patience or 0, self.record.step // 2)
 
     def _advance(self) -> None:
         self._choose_stage()
@@ -175,16 +225,18 @@ class Loop:
         record.step += 1
         if params is None and self._failure:
             raise self._failure  # even the shortest step fails
-        if params is None and not self._noisy:
+        if params is None and not self._sampled:
             record.idle_steps = self._train.patience or 1
             return
-        if params is self._trial.params and not self._noisy:
+        if params is self._trial.params and not self._sampled:
             self._point = self._trial  # a line search has been here, and is blind to the scale of P
         else:
             params = point.params if params is None else params
             self._point = self._visit(
                 self._encoding.renormalized(params) if self._train.renormalize else params
             )
+        if self._objective._random:
+            average(self._batch, record, self._point.params, self._feasible)
         loss = self._point.loss / record.scale
         gain = record.marked_loss - loss
         # A loss that jitters has not converged if the learning rate is still to fall.
@@ -197,14 +249,29 @@ class Loop:
     def _choose_stage(self) -> None:
         """Go on when a stage is solved. Fixed steps never solve one, so they keep a timetable."""
         record, stages = self.record, self._objective.stages
-        stage = record.stage + (self._stalled() or (self._point.settled and not self._noisy))
-        if self._noisy or not self._train.line_search:
+        stage = record.stage + (self._stalled() or (self._point.settled and not self._sampled))
+        if self._sampled or not self._train.line_search:
             stage = max(stage, record.step * stages // self._train.steps)
         if record.stage < stage < stages:
-            record.stage, record.marked_loss, record.idle_steps = stage, math.inf, 0
             if self._train.sparsity:
                 record.best_rank = math.inf
-            self._point = self._visit(self._point.params)
+            params = self._point.params
+            if (nearby := self._feasible(params))[0] is not params and not self._objective._random:
+                network = self._encoding.network(nearby[0])
+                self.offer(network, float(self._objective.value(network).detach()), nearby[1])
+            self._enter(stage, params)
+
+    def _enter(self, stage: int, params: Tensor) -> None:
+        record = self.record
+        record.stage, record.marked_loss, record.idle_steps = stage, math.inf, 0
+        self._loss.prepare(params, record.step, stage)
+        self._point = self._visit(params)
+
+    def _feasible(self, params: Tensor) -> tuple[Tensor, float]:
+        """Parameters nearby that meet the limits, if they can be found, and their violation."""
+        if isinstance(self._objective, Composite) and self._objective.limits:
+            return repaired(self._objective, self._encoding, params, self.record.stage)
+        return params, 0.0
 
     def _recentre(self) -> None:
         if not (self._train.line_search and self._train.renormalize):
@@ -224,7 +291,7 @@ class Loop:
     def _measure(self, params: Tensor) -> tuple[float, Tensor]:
         """A line search's trial. A failure there means only that the step was too long."""
         try:
-            self._trial = self._smoothed(params) if self._noisy else self._visit(params)
+            self._trial = self._smoothed(params) if self._sampled else self._visit(params)
         except DivergenceError as error:
             self._failure = error
             return math.inf, torch.zeros_like(params)
@@ -232,19 +299,27 @@ class Loop:
         return self._scaled(self._trial)
 
     def _smoothed(self, params: Tensor) -> _Point:
-        return _finite(_Point(params, *self._source(params, self.record.step, self.record.stage)))
+        return _finite(
+            _Point(params, *self._batch.mean(params, self.record.step, self.record.stage))
+        )
 
     def _visit(self, params: Tensor) -> _Point:
-        network, found, loss, gradient = self._batch.exact(
-            params, self.record.step, self.record.stage, not self._noisy
+        record, objective = self.record, self._objective
+        network, found, loss, gradient = self._loss.exact(
+            params, record.step, record.stage, not self._sampled
         )
         value = float(found.value.detach())
-        # A penalty is there to trade some of the objective away, so it takes part in the ranking.
-        self.offer(network.weights, value, loss if self._train.sparsity else None)
-        self.tighten(found.bound)
+        if objective._random:
+            pass  # one draw says little: `average` chooses
+        elif self._train.sparsity:  # a penalty is there to trade some of the objective away
+            record.offer(network, value, loss, found.violation)
+        else:
+            self.offer(network, value, found.violation)
+        record.bound = tightest([record.bound, found.bound], objective.maximize)
         point = (
             self._smoothed(params) if gradient is None else _finite(_Point(params, loss, gradient))
         )
+        value = point.value if objective._random else value
         return replace(point, value=value, settled=bool(found.settled), metrics=dict(found.metrics))
 
     def _notify(self, observers: Sequence[Observer]) -> bool:
@@ -255,7 +330,7 @@ class Loop:
         metrics = dict(point.metrics)
         if self._optimizer.lr is not None:
             metrics["lr"] = self._optimizer.lr
-        if self._noisy:
+        if self._batch.smoothing.radius:
             metrics["radius"] = self._batch.smoothing.radius_at(record.step, self._train.steps)
         progress = Progress(
             step=record.step,
@@ -267,10 +342,13 @@ class Loop:
             bound=record.bound,
             metrics=metrics,
             network=lambda: self._encoding.network(point.params),
-            best_network=partial(self._encoding.exact, record.best_weights),
+            best_network=partial(self._exact, record.best),
             state=self.state_dict,
         )
         return tell(observers, progress)
+
+    def _exact(self, flat: Tensor) -> Network:
+        return self._encoding.design(flat).network(self._encoding.space, flat.device)
 
 
 def _finite(point: _Point) -> _Point:

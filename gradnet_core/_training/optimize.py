@@ -1,77 +1,53 @@
 """One optimisation, from a design space and an objective to a result."""
 
-import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
-from gradnet_core._design.pruning import keeping, largest_changes
+from gradnet_core._composite.cases import cases_of
+from gradnet_core._composite.scenarios import Scenarios
+from gradnet_core._composite.statement import compose
+from gradnet_core._deadline import time_limit
 from gradnet_core._design.space import DesignSpace
-from gradnet_core._errors import DivergenceError, InputError
-from gradnet_core._function import FunctionObjective
+from gradnet_core._design.variables import with_variables
+from gradnet_core._errors import InputError
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._objective import Objective
-from gradnet_core._objectives import objective as built_in
-from gradnet_core._training.descent import Descent, Found
-from gradnet_core._training.gap import relative_gap, tightest
+from gradnet_core._training.descent import CUT_SHORT, Descent, Found, find_device
 from gradnet_core._training.loop import Observer
 from gradnet_core._training.optimizers import make_optimizer
+from gradnet_core._training.probing import probe
+from gradnet_core._training.result import Result, report
 from gradnet_core._training.rounding import Rounding
 from gradnet_core._training.settings import Smoothing, Training, resolve
 from gradnet_core._training.sources import Shard
+from gradnet_core._training.stages import finish, prune
 
-_DUST = 1e-6  # of the largest change: gradient descent nears zero, but never reaches it
-_HARMLESS = 1e-12
-
-
-@dataclass(frozen=True)
-class Result:
-    """The best network of a run.
-
-    Attributes:
-        network: That network, in float64.
-        value: The true objective of those very weights. `initial_value` is that of the start.
-        bound: A value that no admissible network beats, or None.
-        stop: Why the run ended: converged, gap, steps, time, stopped or diverged.
-        message: What went wrong, if it diverged.
-        spent: ‖C ⊙ Δ‖ₚ. `unspent` is what is left of the budget, or None without one.
-    """
-
-    network: Network
-    value: float
-    initial_value: float
-    bound: float | None
-    stop: str
-    message: str
-    steps: int
-    seconds: float
-    spent: float
-    unspent: float | None
-    metrics: Mapping[str, float]
-    stages: Sequence[Mapping[str, Any]] = ()
-    constraints: Sequence[Mapping[str, Any]] = ()
-    stderr: float | None = None
-    worst_cases: Sequence[Mapping[str, Any]] = ()
-    edge_data: Mapping[str, Array] = field(default_factory=dict)
-    node_data: Mapping[str, Array] = field(default_factory=dict)
-
-    @property
-    def gap(self) -> float | None:
-        """The proven distance from the optimum, as a share: 0.001 is within 0.1%."""
-        return relative_gap(self.value, self.bound, self.initial_value)
+_FOR_REPORTING = 0.15  # of max_seconds: a random loss's value takes many draws
+# A long memory: Adam with a short one follows the typical draw, and misses rare costly ones.
+_RANDOM_TRAINING = {
+    "optimizer": "adam",
+    "optimizer_options": {"betas": [0.9, 0.995]},
+    "lr": 0.04,
+    "schedule": "cosine",
+    "steps": 2000,
+}
+_RANDOM_BATCH = 8
 
 
 def optimize(
     space: DesignSpace,
-    objective: str | Objective | Callable[[Network], Any],
+    objective: str | Objective | Callable[[Network], Any] | Mapping[str, Any],
     train: Training | Mapping[str, Any] | None = None,
     smoothing: Smoothing | Mapping[str, Any] | None = None,
     *,
+    subject_to: Sequence[Mapping[str, Any]] | None = None,
+    scenarios: Mapping[str, Any] | None = None,
+    variables: Mapping[str, Mapping[str, Any]] | None = None,
     start: Any = None,
     observers: Sequence[Observer] = (),
     resume: Mapping[str, Any] | None = None,
@@ -80,8 +56,12 @@ def optimize(
 
     Args:
         space: The admissible networks.
-        objective: A built-in objective's name, an `Objective`, or a function to minimise.
+        objective: A built-in objective's name, an `Objective`, a function to minimise, or a
+            mapping as in a problem file, such as `{"sum": [{"python": loss, "weight": 2}, ...]}`.
         train, smoothing: Settings. What they leave out comes from the objective.
+        subject_to: Limits, such as `[{"name": "algebraic_connectivity", "at_least": 0.2}]`.
+        scenarios: Failures to withstand, such as `{"fail": "edges", "aggregate": "worst"}`.
+        variables: Node values to optimise too, such as `{"gain": {"start": 1, "min": 0}}`.
         start: A network to start from, matched by node name.
         observers: Functions that are given each step's `Progress`, and may return True to stop.
         resume: A `Progress.state()` from a run with the same arguments.
@@ -89,9 +69,10 @@ def optimize(
     A run that meets a NaN stops with the best network so far, and `stop` says "diverged". It
     raises `DivergenceError` only if the start itself cannot be evaluated.
     """
-    goal = as_objective(objective)
-    goal.check(space)
-    settings = resolve(goal.defaults(space), _stated(train), _stated(smoothing))
+    space = with_variables(space, variables)
+    goal, stated = compose(space, objective, subject_to, scenarios), _stated(train)
+    probe(space, goal, Training(**stated), find_device(Training(**stated).device))
+    settings = settings_for(space, goal, stated, _stated(smoothing))
     weights = None if start is None else space.weights_of(start)
     return solve(space, goal, *settings, start=weights, observers=observers, resume=resume)
 
@@ -107,30 +88,64 @@ def solve(
     resume: Mapping[str, Any] | None = None,
     shard: Shard | None = None,
 ) -> Result:
-    """`optimize` with settled arguments. `shard` makes a source that others help with."""
+    """`optimize` with settled arguments: descend → round → finish → prune."""
     warm_up(objective, train)
     began = time.perf_counter() - (resume["record"]["seconds"] if resume else 0.0)
     descent = Descent(objective, train, smoothing, shard)
-    if (space.rules.max_edges or space.size) < space.size:
-        found = Rounding(descent, space, observers).run(start, resume)
-    else:
-        found = descent.run(space, start, observers, resume)
-    bound = objective.bound(descent.network(space, found.weights))
-    weights, value = _pruned(descent, space, found)
-    network, spent = descent.network(space, weights), space.spent(weights)
-    return Result(
-        network=network,
-        value=value,
-        initial_value=found.initial_value,
-        bound=tightest([found.bound, bound], objective.maximize),
-        stop=found.stop,
-        message=found.message,
-        steps=found.steps,
-        metrics=objective.metrics(network),
-        seconds=time.perf_counter() - began,
-        spent=spent,
-        unspent=None if space.total is None else _unspent(space.total, spent, train),
-    )
+
+    def left(share: float) -> float | None:
+        return train.max_seconds and share * train.max_seconds - (time.perf_counter() - began)
+
+    with time_limit(left(1)):
+        with time_limit(left(1 - _FOR_REPORTING * objective._random)):
+            if space.rules.whole or (space.rules.max_edges or space.size) < space.size:
+                found = _descend_and_round(descent, space, start, observers, resume)
+            else:
+                found = descent.run(space, start, observers, resume)
+            found = finish(descent, space, found).after("finish")
+            found = prune(descent, space, found).after("prune")
+        result = report(descent, space, found)
+    return replace(result, seconds=time.perf_counter() - began)
+
+
+def _descend_and_round(
+    descent: Descent,
+    space: DesignSpace,
+    start: Array | None,
+    observers: Sequence[Observer],
+    resume: Mapping[str, Any] | None,
+) -> Found:
+    found = Rounding(descent, space, observers).run(start, resume)
+    if space._variables and found.stop not in CUT_SHORT:  # they are still the relaxation's
+        again = replace(descent, variables=found.variables).run(
+            space, found.weights, (), None, True
+        )
+        design = replace(again.design, weights=found.weights)
+        found = found.at(design, descent.score(descent.network(space, design)))
+    return replace(found, stages=found.stages or (("start", found.initial_value),)).after("round")
+
+
+def settings_for(
+    space: DesignSpace, objective: Objective, train: Mapping[str, Any], smoothing: Mapping[str, Any]
+) -> tuple[Training, Smoothing]:
+    """The stated settings over the defaults of an objective that has been probed."""
+    defaults = objective.defaults(space)
+    if objective._random:
+        noise = {**defaults.get("smoothing", {}), **smoothing}.get("radius")
+        own = {} if noise else {"batch_size": _RANDOM_BATCH}
+        defaults = {
+            "train": _RANDOM_TRAINING,
+            "smoothing": {**defaults.get("smoothing", {}), **own},
+        }
+    return resolve(defaults, train, smoothing)
+
+
+def samples(space: DesignSpace, objective: Objective, smoothing: Smoothing) -> int:
+    """How many evaluations one step can share out among shards."""
+    if smoothing.radius or objective._random:
+        return smoothing.batch_size
+    failing = [part for part in objective._parts() if isinstance(part, Scenarios)]
+    return max((len(cases_of(part.keys.fail, space)) for part in failing), default=1)
 
 
 def best_in(state: Mapping[str, Any]) -> tuple[Array, float]:
@@ -138,19 +153,6 @@ def best_in(state: Mapping[str, Any]) -> tuple[Array, float]:
     if "stage" in state:
         return state["stage"]["best"].numpy(), state["stage"]["best_value"]
     return state["record"]["best_weights"].double().cpu().numpy(), state["record"]["best_value"]
-
-
-def as_objective(objective: Any) -> Objective:
-    """An objective from a name, a function, or itself."""
-    if isinstance(objective, Objective):
-        return objective
-    if isinstance(objective, str):
-        return built_in(objective)
-    if callable(objective):
-        return FunctionObjective(objective)
-    raise InputError(
-        f"needs a name, an Objective or a function, but got {objective!r:.60}.", "objective"
-    )
 
 
 def check_optimizer(train: Training) -> None:
@@ -177,25 +179,3 @@ def warm_up(objective: Objective, train: Training) -> None:
 
 def _stated(settings: Training | Smoothing | Mapping[str, Any] | None) -> Mapping[str, Any]:
     return settings.given() if isinstance(settings, Training | Smoothing) else settings or {}
-
-
-def _pruned(descent: Descent, space: DesignSpace, found: Found) -> tuple[Array, float]:
-    """Undo the changes that the settings prune, or else dust that does nothing for the value."""
-    train, size = descent.train, np.abs(space.change(found.weights))
-    asked = bool(train.prune_below or train.prune_to)
-    above = train.prune_below if asked else _DUST * size.max() * train.finish
-    if np.count_nonzero(size > above) == np.count_nonzero(size) <= (train.prune_to or space.size):
-        return found.weights, found.value
-    weights = keeping(
-        space, found.weights, largest_changes(space, found.weights, train.prune_to, above)
-    )
-    value = descent.value(descent.network(space, weights))
-    if asked and math.isnan(value):
-        raise DivergenceError("The pruned network has no value. Prune less.")
-    harmless = descent.rank(value) <= descent.rank(found.value) + _HARMLESS * abs(found.value)
-    return (weights, value) if asked or harmless else (found.weights, found.value)
-
-
-def _unspent(total: float, spent: float, train: Training) -> float:
-    rounding = 1e-5 if train.dtype == "float32" else 1e-9
-    return total - spent if abs(total - spent) > rounding * total else 0.0

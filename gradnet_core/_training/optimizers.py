@@ -73,6 +73,7 @@ class TorchOptimizer:
             "optimizer": self._optimizer.state_dict(),
             "schedule": schedule,
             "steps": self._steps,
+            "first_lr": self._first_lr,
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -80,6 +81,13 @@ class TorchOptimizer:
         if self._scheduler:
             self._scheduler.load_state_dict(state["schedule"])
         self._steps = state["steps"]
+        # The settings may have changed since, as in population-based training.
+        group, options = self._optimizer.param_groups[0], self._train.optimizer_options
+        ratio = self._first_lr / state.get("first_lr", self._first_lr)
+        group.update({key: value for key, value in options.items() if key in group and key != "lr"})
+        group["lr"] *= ratio
+        if hasattr(self._scheduler, "base_lrs"):
+            self._scheduler.base_lrs = [lr * ratio for lr in self._scheduler.base_lrs]
 
 
 def make_optimizer(params: Tensor, train: Training) -> Lbfgs | TorchOptimizer:

@@ -4,7 +4,8 @@ import numpy as np
 
 from gradnet_core._graph import Array
 
-_START, _NOISE, _RESTART, _LOSS = range(4)
+_START, _NOISE, _RESTART, _LOSS, _ESCAPE = range(5)
+COMPARING, REPORTING = range(5, 7)  # the two series of draws that all runs have in common
 
 
 def restart_seed(seed: int, restart: int) -> int:
@@ -12,14 +13,24 @@ def restart_seed(seed: int, restart: int) -> int:
     return _derived(seed, _RESTART, restart) if restart else seed
 
 
-def loss_seed(seed: int, step: int) -> int:
-    """The seed of the random numbers that a user's loss draws at this step."""
-    return _derived(seed, _LOSS, step)
+def loss_seed(seed: int, step: int, sample: int) -> int:
+    """The seed of the random numbers that a user's loss draws for one sample of a step."""
+    return _derived(seed, _LOSS, step, sample)
+
+
+def common_seed(series: int, draw: int) -> int:
+    """The seed of a draw that is the same in every restart and trial, and in no descent."""
+    return _derived(0, series, draw)
 
 
 def start_draws(seed: int, size: int) -> Array:
     """Numbers uniform in [0, 1) for a random start."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_START,))).random(size)
+
+
+def escape_draws(seed: int, step: int) -> np.random.Generator:
+    """The random numbers with which a run leaves the point where it stalled at this step."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_ESCAPE, step)))
 
 
 def noise_draws(seed: int, step: int, samples: range, size: int) -> Array:

@@ -45,6 +45,7 @@ class Training(Settings):
     prune_below: NonNegative = 0.0
     prune_to: Count | None = None
     finish: bool = True
+    draws: Annotated[Count, Field(ge=2)] = 1000
     dtype: Literal["float32", "float64"] = "float64"
     device: str = "auto"
 
@@ -91,6 +92,8 @@ def resolve(
     """
     noise = Smoothing(**{**defaults.get("smoothing", {}), **smoothing})
     tuned = dict(defaults.get("train", {}))
+    if train.get("finish") is False:
+        tuned |= defaults.get("unfinished", {})
     usual = Training(**tuned)
     chosen = train.get(
         "optimizer", "adam" if noise.radius and usual.line_search else usual.optimizer

@@ -6,8 +6,8 @@ import torch
 from scipy import stats
 
 from gradnet_core import DesignSpace, InputError, optimize
+from gradnet_core._composite.statement import as_objective
 from gradnet_core._training.descent import make_batch
-from gradnet_core._training.optimize import as_objective
 from gradnet_core._training.settings import Smoothing, Training
 
 FREE = DesignSpace(nodes=4, changes="any", weights="any")  # here the weights are the parameters
@@ -26,7 +26,7 @@ def samples(step=0, **options):
         seen.append(network.weights.detach())
         return network.weights.square().sum(-1)
 
-    batch_of(record, **options).source(None)(ONES, step, 0)
+    batch_of(record, **options).mean(ONES, step, 0)
     return seen[-1].numpy()
 
 
@@ -75,11 +75,11 @@ def mixing(network):
 def test_the_gradient_is_that_of_the_mean_whatever_the_function_can_take(function, chunk):
     weights = samples()
     batch = batch_of(function, chunk=chunk)
-    loss, gradient = batch.source(None)(ONES, 0, 0)
+    loss, gradient, _ = batch.mean(ONES, 0, 0)
     assert loss == pytest.approx(2 * np.square(weights).sum(1).mean())
     np.testing.assert_allclose(gradient, 4 * weights.mean(0))
-    shared = batch.source(lambda ask: torch.stack([batch.share(ask, k, 9) for k in range(9)]))
-    np.testing.assert_allclose(shared(ONES, 0, 0)[1], gradient)
+    batch.connect(lambda ask: torch.stack([batch.share(ask, k, 9) for k in range(9)]))
+    np.testing.assert_allclose(batch.mean(ONES, 0, 0)[1], gradient)
 
 
 @pytest.mark.parametrize("pack", [lambda loss, m: (loss, m), lambda loss, m: {"loss": loss, **m}])

@@ -222,7 +222,8 @@ def test_a_loss_that_draws_random_numbers_is_repeatable_and_leaves_the_generator
 
     before = torch.get_rng_state()
     assert optimize(PATH, shaky, {"steps": 5}).value == optimize(PATH, shaky, {"steps": 5}).value
-    assert len(set(draws)) == 7  # steps 0 to 5, and the reported value
+    assert draws[: len(draws) // 2] == draws[len(draws) // 2 :]
+    assert len(set(draws)) > 1000
     assert torch.equal(before, torch.get_rng_state())
 
 

@@ -155,7 +155,7 @@ class _Reader:
         if isinstance(event, yaml.ScalarEvent):
             value = _scalar(event.value) if event.implicit[0] else event.value
         elif isinstance(event, yaml.SequenceStartEvent):
-            value = [self._value(item, key, depth + 1) for item in self._items()]
+            value = self._list(key, depth)
         else:
             value = self._mapping(key, depth)
         if event.anchor:
@@ -166,13 +166,23 @@ class _Reader:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield event
 
+    def _list(self, parent: str, depth: int) -> list[Any]:
+        items: list[Any] = []
+        for event in self._items():
+            key = f"{parent}.{len(items)}"
+            if isinstance(event, yaml.MappingStartEvent):
+                self._places[key] = self._place(event)
+            items.append(self._value(event, key, depth + 1))
+        return items
+
     def _mapping(self, parent: str, depth: int) -> dict[str, Any]:
         mapping: dict[str, Any] = {}
         for event in self._items():
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._fault(event, "a key must be plain text.")
-            # Deeper keys may be the user's node names, whose case matters.
-            name = event.value.strip().lower() if depth < 2 else event.value
+            # Other keys may be the user's names of nodes and variables, whose case matters.
+            ours = depth < 2 and parent != "variables"
+            name = event.value.strip().lower() if ours else event.value
             if name in mapping:
                 raise self._fault(event, f"the key {name!r} stands twice. Keep one.")
             key = f"{parent}.{name}" if parent else name

@@ -11,11 +11,19 @@ from gradnet_core._internal import (
     NonNegative,
     Positive,
     Rules,
+    ScenarioKeys,
     Settings,
     Smoothing,
     Training,
 )
-from gradnet_platform._problem.sources import CandidateSource, GraphSource, NodeSource, StartSource
+from gradnet_platform._problem.objectives import FUNCTION_KEYS, stated_limits, stated_objective
+from gradnet_platform._problem.sources import (
+    CandidateSource,
+    FailureSource,
+    GraphSource,
+    NodeSource,
+    StartSource,
+)
 
 
 class NetworkKeys(Rules):
@@ -35,22 +43,10 @@ class TrainKeys(Training):
     start: StartSource | None = None
 
 
-class PythonLoss(Settings):
-    """`python` is "file.py:function". `files` are data files that the loss opens beside it."""
+class Failures(ScenarioKeys):
+    """The core's scenarios, whose cases a problem gives as a file."""
 
-    section = "objective"
-
-    python: str
-    files: list[str] = Field(default_factory=list)
-
-    @model_validator(mode="after")
-    def _names_a_function(self) -> Self:
-        file, _, function = self.python.rpartition(":")
-        if not file.endswith(".py") or not function.isidentifier():
-            raise InputError(
-                f"needs the form my_loss.py:loss, but got {self.python!r}.", "objective.python"
-            )
-        return self
+    fail: FailureSource
 
 
 class Resources(Settings):
@@ -87,22 +83,16 @@ class Output(Settings):
     checkpoint_seconds: NonNegative = 2.0
 
 
-def _objective(value: Any) -> dict[str, Any]:
-    value = {"name": value} if isinstance(value, str) else value
-    if not isinstance(value, Mapping) or not (
-        isinstance(value.get("name"), str) or "python" in value
-    ):
-        raise InputError('needs {name: a built-in objective} or {python: "my_loss.py:loss"}.')
-    return PythonLoss(**value).given() if "python" in value else dict(value)
-
-
 class ProblemKeys(Settings):
     """A whole problem file. The objective's own keys are checked when it is built."""
 
     name: Annotated[str, BeforeValidator(str)] = "problem"
     network: NetworkKeys
     budget: Budget | None = None
-    objective: Annotated[dict[str, Any], BeforeValidator(_objective)]
+    objective: Annotated[dict[str, Any], BeforeValidator(stated_objective)]
+    subject_to: Annotated[list[dict[str, Any]], BeforeValidator(stated_limits)] = []  # noqa: RUF012
+    scenarios: Failures | None = None
+    variables: dict[str, dict[str, Any]] = {}  # noqa: RUF012 (pydantic copies a default)
     train: TrainKeys = TrainKeys()
     smoothing: Smoothing = Smoothing()
     restarts: Annotated[Count, Field(le=10_000)] = 1
@@ -127,16 +117,18 @@ def plain(value: Any, defaults: bool = False) -> Any:
     return [plain(item, defaults) for item in value] if isinstance(value, list | tuple) else value
 
 
-def map_files(values: Mapping[str, Any], change: Callable[[str], str]) -> dict[str, Any]:
+def map_files(values: Any, change: Callable[[str], str]) -> Any:
     """A copy of `plain` settings in which every path has gone through `change`."""
-    mapped: dict[str, Any] = {
-        key: map_files(value, change) if isinstance(value, Mapping) else value
-        for key, value in values.items()
-    }
+    if isinstance(values, list):
+        return [map_files(item, change) for item in values]
+    if not isinstance(values, Mapping):
+        return values
+    mapped = {key: map_files(value, change) for key, value in values.items()}
     for key in ("file", "labels"):
         if "file" in mapped and isinstance(mapped.get(key), str):
             mapped[key] = change(mapped[key])
-    if isinstance(mapped.get("python"), str):
-        file, _, function = mapped["python"].rpartition(":")
-        mapped["python"] = f"{change(file)}:{function}"
+    for key in FUNCTION_KEYS:
+        if isinstance(mapped.get(key), str) and ".py:" in mapped[key]:
+            file, _, function = mapped[key].rpartition(":")
+            mapped[key] = f"{change(file)}:{function}"
     return mapped

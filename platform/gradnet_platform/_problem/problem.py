@@ -4,25 +4,27 @@ import copy
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from gradnet_core import InputError, TimeSeries
-from gradnet_core._internal import objective_keys
+from gradnet_core import InputError
 from gradnet_platform._problem.document import Document, read_document
 from gradnet_platform._problem.examples import find_problem
 from gradnet_platform._problem.model import ProblemKeys, map_files, plain
-from gradnet_platform._problem.sources import table_source
-from gradnet_platform._problem.user_loss import loss_files
+from gradnet_platform._problem.objectives import FUNCTION_KEYS, each_objective, series_keys
+from gradnet_platform._problem.sources import for_each, table_source
+from gradnet_platform._problem.user_code import needed_files
 
 Place = str | Callable[[str], str]
 """What set a key: an option's name, or a function from the key to its file and line."""
 
 _SHORT_FOR = {"objective": "name"}  # a mapping that one word may stand for; otherwise a file
-_ALTERNATIVES = [
+_LISTS = ("subject_to", "sum")
+_ALTERNATIVES: list[tuple[str, ...]] = [
     ("budget.total", "budget.per_node"),
-    ("objective.name", "objective.python"),
+    ("objective.name", "objective.python", "objective.sum"),
     ("network.candidates.nearest", "network.candidates.within"),
 ]
 
@@ -48,7 +50,12 @@ class Problem:
             return path
 
         map_files(self.stated(), note)
-        beside = loss_files(self.keys.objective) if "python" in self.keys.objective else []
+        beside = [
+            file
+            for key, own in each_objective(self.stated())
+            for name in own.keys() & FUNCTION_KEYS
+            for file in needed_files(own[name], own.get("files", []), f"{key}.{name}")
+        ]
         return list(dict.fromkeys([*map(Path, found), *beside]))
 
     def changed(self, changes: Mapping[str, Any], place: Place = "--set") -> "Problem":
@@ -69,49 +76,53 @@ def load_problem(
         document = Document(Path("problem"), _without_paths(source))
     else:
         document = read_document(find_problem(source))
-        if "search" in document.values:
+        if document.values.keys() & {"search", "front"}:
             raise InputError(
                 f"{document.path} is a campaign, not a problem. Run it with `gradnet tune`."
             )
     return _validated(_assigned(document, changes or {}, "--set"))
 
 
-def series_keys(objective: Mapping[str, Any]) -> list[str]:
-    """The keys of a built-in objective that take a time series, which a problem gives as a file."""
-    if "name" not in objective:
-        return []
-    fields = objective_keys(objective["name"]).model_fields
-    return [
-        key for key, field in fields.items() if field.annotation is TimeSeries and key in objective
-    ]
-
-
 def _without_paths(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _without_paths(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_paths(item) for item in value]
     return str(value) if isinstance(value, PathLike) else value
 
 
 def _assigned(document: Document, changes: Mapping[str, Any], place: Place) -> Document:
     values = copy.deepcopy(document.values)
-    for key, value in changes.items():
-        *parents, last = key.split(".")
-        section = values
-        for name in parents:
-            inner = section.get(name)
-            if isinstance(inner, str):
-                inner = (
-                    {} if inner in ("base", "complete") else {_SHORT_FOR.get(name, "file"): inner}
-                )
-            section[name] = inner if isinstance(inner, dict) else {}
-            section = section[name]
-        for other in (other for pair in _ALTERNATIVES if key in pair for other in pair):
-            section.pop(other.rpartition(".")[2], None)
-        section[last] = _without_paths(value)
     places = {
         key: place(key) if callable(place) else f"{document.path} with {place}" for key in changes
     }
+    for key, value in changes.items():
+        names, section = key.split("."), values
+        for name, below in pairwise(names):
+            slot = _slot(section, name, f"{places[key]}: {key}")
+            inner = section[slot] if isinstance(section, list) else section.get(slot)
+            if isinstance(inner, str):
+                short = "name" if isinstance(section, list) else _SHORT_FOR.get(name, "file")
+                inner = {} if inner in ("base", "complete") else {short: inner}
+            listed = isinstance(inner, list) and (below.isdecimal() or name in _LISTS)
+            section[slot] = inner if listed or isinstance(inner, dict) else {}
+            section = section[slot]
+        for other in (other for pair in _ALTERNATIVES if key in pair for other in pair):
+            section.pop(other.rpartition(".")[2], None)
+        section[_slot(section, names[-1], f"{places[key]}: {key}")] = _without_paths(value)
     return Document(document.path, values, {**document.places, **places})
+
+
+def _slot(section: Any, name: str, place: str) -> Any:
+    """The key of a mapping, or the position in a list, that one part of a dotted key names."""
+    if not isinstance(section, list):
+        return name
+    if not name.isdecimal() or int(name) >= len(section):
+        raise InputError(
+            f"{place}: this list has {len(section)} entries, counted from 0, and none is {name!r}. "
+            "Name an entry by its number."
+        )
+    return int(name)
 
 
 def _validated(document: Document) -> Problem:
@@ -120,11 +131,12 @@ def _validated(document: Document) -> Problem:
     sections = {key: value for key, value in document.values.items() if value is not None}
     with document.blamed():
         values = plain(ProblemKeys(**{"name": name, **sections}))
-        for key in series_keys(values["objective"]):
-            try:
-                values["objective"][key] = plain(table_source(values["objective"][key]))
-            except InputError as error:
-                raise error.under(f"objective.{key}") from None
+        for place, own in each_objective(values):
+            for key in series_keys(place, own):
+                try:
+                    own[key] = plain(for_each(table_source, own[key]))
+                except InputError as error:
+                    raise error.under(f"{place}.{key}") from None
         return Problem(
             ProblemKeys(**map_files(values, lambda file: _absolute(file, path.parent))), document
         )

@@ -1,12 +1,13 @@
 """How a problem names its data: a file, a file with options, or a recipe."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, model_validator
 
 from gradnet_core import InputError
-from gradnet_core._internal import Count, Positive, Settings
+from gradnet_core._internal import Count, Positive, Settings, suggestion
 from gradnet_platform._files.options import Combination, GraphOptions, TableOptions
 
 
@@ -79,6 +80,11 @@ def table_source(value: Any) -> TableFile:
     raise InputError(f"needs a file's name, or a mapping with `file`, but got {value!r:.60}.")
 
 
+def for_each(change: Callable[[Any], Any], value: Any) -> Any:
+    """One source, or a list of them, changed."""
+    return [change(item) for item in value] if isinstance(value, list) else change(value)
+
+
 def _nodes(value: Any) -> Any:
     if isinstance(value, list):
         return [str(name) for name in value]
@@ -89,6 +95,17 @@ def _start(value: Any) -> Any:
     return value if isinstance(value, str) and value.startswith("runs:/") else _graph(value)
 
 
+def _failures(value: Any) -> Any:
+    if isinstance(value, str) and value.lower() in ("edges", "nodes"):
+        return value.lower()
+    if isinstance(value, str) and not Path(value).suffix:
+        raise InputError(
+            f"needs edges, nodes or a file of cases. {suggestion(value, ['edges', 'nodes'])}"
+        )
+    return table_source(value)
+
+
+FailureSource = Annotated[TableFile | str, BeforeValidator(_failures)]
 GraphSource = Annotated[GraphFile | Generator, BeforeValidator(_graph)]
 CandidateSource = Annotated[GraphFile | Generator | Neighbours | str, BeforeValidator(_candidates)]
 NodeSource = Annotated[Count | TableFile | list[str], BeforeValidator(_nodes)]

@@ -1,24 +1,31 @@
 """A problem with its data read and its defaults filled in: all that a worker needs."""
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gradnet_core
-from gradnet_core import DesignSpace, Graph, InputError
-from gradnet_core._internal import Array, Smoothing, Training, objective_keys, resolve, restart_seed
+from gradnet_core import DesignSpace, Graph, InputError, TimeSeries
+from gradnet_core._internal import Array, Smoothing, Training, objective_keys, restart_seed
 from gradnet_platform._files.series import read_series_with_notes
-from gradnet_platform._problem.model import Output, plain
+from gradnet_platform._problem.cases import read_cases
+from gradnet_platform._problem.model import Failures, Output, plain
 from gradnet_platform._problem.network import about, build_space, load_graph, read_source
-from gradnet_platform._problem.problem import Problem, series_keys
-from gradnet_platform._problem.sources import GraphFile, table_source
-from gradnet_platform._problem.user_loss import UserLoss
+from gradnet_platform._problem.objectives import FUNCTION_KEYS, each_objective, series_keys
+from gradnet_platform._problem.problem import Problem
+from gradnet_platform._problem.sources import GraphFile, for_each, table_source
+from gradnet_platform._problem.user_code import UserCode
 
 if TYPE_CHECKING:
     from gradnet_core import Objective
+
+_OPTIONAL = ("subject_to", "scenarios", "variables")
 
 
 @dataclass(frozen=True)
@@ -33,11 +40,14 @@ class Task:
     start: Array | None = None
     reference: Graph | None = None
     notes: list[str] = field(default_factory=list)
+    code: tuple[UserCode, ...] = ()
 
     @property
     def samples(self) -> int:
         """How many evaluations one step can share out among shards."""
-        return self.smoothing.batch_size if self.smoothing.radius else 1
+        from gradnet_core._internal import samples
+
+        return samples(self.space, self.objective, self.smoothing)
 
     def for_restart(self, restart: int) -> "Task":
         """The task of one restart. Those after the first never repeat its start."""
@@ -53,74 +63,55 @@ class Task:
         """Why the task failed, in one line, with the place in the user's loss if it was there."""
         if isinstance(error, gradnet_core.GradNetError):
             return str(error)
-        loss = getattr(self.objective, "function", None)
-        return (
-            isinstance(loss, UserLoss) and loss.explain(error)
-        ) or f"{type(error).__name__}: {error}"
+        places = (code.explain(error) for code in self.code)
+        return next(filter(None, places), f"{type(error).__name__}: {error}")
 
 
 def build_task(problem: Problem) -> Task:
     """Read the problem's data and check everything that can be checked without optimising."""
+    from gradnet_core._internal import Note
+
     keys, notes = problem.keys, list[str]()
-    with problem.document.blamed(), _within_memory():
-        given = dict(keys.objective)
-        series = {
-            key: read_source(
-                read_series_with_notes, table_source(given[key]), f"objective.{key}", notes
-            )
-            for key in series_keys(given)
+    with problem.document.blamed(), _within_memory(), _noting(Note, notes):
+        given = problem.stated()
+        names = _read_series(given, notes)
+        space = build_space(keys, names, notes)
+
+        from gradnet_core._internal import compose, find_device, probe, with_variables
+
+        space, code = (
+            with_variables(space, keys.variables),
+            _load_functions(given, keys.train.dtype),
+        )
+        scenarios = keys.scenarios and {
+            **dict(keys.scenarios),
+            "fail": _cases(keys.scenarios, notes),
         }
-        space = build_space(keys, next((data.nodes for data in series.values()), None), notes)
-
-        from gradnet_core._internal import as_objective
-
-        if "python" in given:
-            objective = as_objective(UserLoss(given))
-        else:
-            objective = gradnet_core.objective(given.pop("name"), **{**given, **series})
-        objective.check(space)
+        objective = compose(space, given["objective"], given.get("subject_to"), scenarios)
+        with redirect_stdout(sys.stderr):
+            probe(space, objective, keys.train, find_device("cpu"))
         train, smoothing = settings(problem, objective, space)
         source, directed = keys.output.reference, keys.network.directed
         reference = load_graph(source, "output.reference", directed, notes) if source else None
-        return Task(
-            space,
-            objective,
-            train,
-            smoothing,
-            keys.output,
-            _start(problem, space, notes),
-            reference,
-            notes,
-        )
+        start = _start(problem, space, notes)
+    return Task(space, objective, train, smoothing, keys.output, start, reference, notes, code)
 
 
 def settings(
     problem: Problem, objective: "Objective", space: DesignSpace
 ) -> tuple[Training, Smoothing]:
     """The problem's settings over the objective's defaults, checked."""
-    from gradnet_core._internal import check_optimizer
+    from gradnet_core._internal import check_optimizer, settings_for
 
     keys = problem.keys
     stated = {key: value for key, value in keys.train.given().items() if key != "start"}
-    train, smoothing = resolve(objective.defaults(space), stated, keys.smoothing.given())
+    train, smoothing = settings_for(space, objective, stated, keys.smoothing.given())
     check_optimizer(train)
     return train, smoothing
 
 
 def try_loss(task: Task) -> None:
-    """Refuse a user's loss that is no scalar or has no gradient. Other faults are a restart's."""
-    from gradnet_core._internal import FunctionObjective, cold_start, make_batch
-
-    if not isinstance(task.objective, FunctionObjective):
-        return
-    try:
-        on_cpu = task.train.model_copy(update={"device": "cpu"})
-        batch = make_batch(task.space, task.objective, on_cpu, task.smoothing)
-        batch.exact(cold_start(batch.encoding, task.train), step=0, stage=0, gradient=True)
-    except InputError:
-        raise
-    except Exception:
-        return
+    """`build_task` has tried the user's functions."""
 
 
 def filled(problem: Problem, task: Task) -> dict[str, Any]:
@@ -128,11 +119,56 @@ def filled(problem: Problem, task: Task) -> dict[str, Any]:
     values: dict[str, Any] = plain(problem.keys, defaults=True)
     values["train"].update(plain(task.train, defaults=True))
     values["smoothing"] = plain(task.smoothing, defaults=True)
-    if "name" in values["objective"]:
-        fields = objective_keys(values["objective"]["name"]).model_fields
-        for key in (key for key in fields if key not in values["objective"]):
-            values["objective"][key] = plain(fields[key].get_default(call_default_factory=True))
-    return values
+    for _, own in each_objective(values):
+        fields = objective_keys(own["name"]).model_fields if "name" in own else {}
+        for key in (key for key in fields if key not in own):
+            own[key] = plain(fields[key].get_default(call_default_factory=True))
+    return {key: value for key, value in values.items() if value or key not in _OPTIONAL}
+
+
+def _read_series(given: dict[str, Any], notes: list[str]) -> Sequence[Hashable] | None:
+    """Put each time series in the place of its file. The first one's nodes are returned."""
+    found: list[TimeSeries] = []
+
+    def read(key: str, source: Any) -> TimeSeries:
+        found.append(read_source(read_series_with_notes, table_source(source), key, notes))
+        return found[-1]
+
+    for place, own in each_objective(given):
+        for key in series_keys(place, own):
+            own[key] = for_each(partial(read, f"{place}.{key}"), own[key])
+    return found[0].nodes if found else None
+
+
+def _load_functions(given: dict[str, Any], dtype: str) -> tuple[UserCode, ...]:
+    """Put each of the user's functions in the place of its name."""
+    code: dict[Path, UserCode] = {}
+    for place, own in each_objective(given):
+        for key in own.keys() & FUNCTION_KEYS:
+            folder = Path(own[key].rpartition(":")[0]).parent
+            loader = code.setdefault(folder, UserCode(folder, dtype))
+            own[key] = loader.function(own[key], own.pop("files", []), f"{place}.{key}")
+    return tuple(code.values())
+
+
+def _cases(scenarios: Failures, notes: list[str]) -> Any:
+    if isinstance(scenarios.fail, str):
+        return scenarios.fail
+    return read_source(read_cases, scenarios.fail, "scenarios.fail", notes)
+
+
+@contextmanager
+def _noting(kind: type[Warning], notes: list[str]) -> Iterator[None]:
+    """Warnings of this kind become notes."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def noted(message: Any, category: type[Warning], *where: Any) -> None:
+            notes.append(str(message)) if category is kind else show(message, category, *where)
+
+        warnings.simplefilter("always", kind)
+        warnings.showwarning = noted  # type: ignore[assignment]
+        yield
 
 
 def file_hash(path: Path | str) -> str:

@@ -1,0 +1,1 @@
+"""Objectives made of others: sums, failures, and limits."""
