@@ -10,10 +10,12 @@ from torch import Tensor
 
 from gradnet_core._context import tensors_like
 from gradnet_core._design.space import DesignSpace
-from gradnet_core._errors import InputError
+from gradnet_core._errors import InputError, Note
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation, Objective
 from gradnet_core._seeding import current_draw, seeded
+
+_GROUP, _MOST_NODES = 16, 400
 
 
 class FunctionObjective(Objective):
@@ -30,6 +32,7 @@ class FunctionObjective(Objective):
         self.name = getattr(function, "__name__", type(function).__name__)
         self.dtype = torch.float64
         self.key = key  # of the problem, for errors
+        self.group = 1  # draws of a random loss that one call averages
         self._batch_call: Callable[[Network], Tensor] | None = None
 
     def __call__(self, network: Network) -> Tensor:
@@ -45,6 +48,8 @@ class FunctionObjective(Objective):
         if network.weights.ndim == 1:
             loss, metrics = self._single(network)
             return Evaluation(loss, loss, metrics=metrics)
+        if self._random:
+            self._batch_call = self._one_by_one
         self._batch_call = self._batch_call or self._choose_batch_call(network)
         losses = self._batch_call(network)
         return Evaluation(losses, losses)
@@ -66,7 +71,36 @@ class FunctionObjective(Objective):
             return returned["loss"], {name: v for name, v in returned.items() if name != "loss"}
         return returned, {}
 
+    def try_groups(self, network: Network) -> None:
+        """Make several draws in each call from now on, if `torch.vmap` can.
+
+        What does not depend on the draw, such as a factorisation, is then computed once.
+        """
+        if network.num_nodes > _MOST_NODES:
+            return
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                warnings.simplefilter("error", Note)  # such as that a solve cannot be compiled
+                losses = self._grouped(network, _GROUP)[0]
+                torch.autograd.grad(losses.sum(), network.weights)
+        except Exception:  # any failure means only that this way does not suit the function
+            return
+        self.group = _GROUP if losses.shape == (_GROUP,) and len(losses.unique()) > 1 else 1
+
+    def _grouped(self, network: Network, count: int) -> tuple[Tensor, dict[str, Tensor]]:
+        def one(_: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+            loss, metrics = self._call(network)
+            return loss.reshape(()), {k: torch.as_tensor(v).double() for k, v in metrics.items()}
+
+        drawn: tuple[Tensor, dict[str, Tensor]] = torch.vmap(one, randomness="different")(
+            network.weights.new_empty(count)
+        )
+        return drawn
+
     def _single(self, network: Network) -> tuple[Tensor, dict[str, float]]:
+        if self.group > 1:
+            losses, metrics = self._grouped(network, self.group)
+            return losses.mean(), {str(k): self._number(k, v.mean()) for k, v in metrics.items()}
         try:
             loss, metrics = self._call(network)
         except RuntimeError as error:

@@ -49,6 +49,7 @@ from ._training.sources import Exchange as Exchange
 from ._training.sources import Shard as Shard
 from ._validation import Count as Count
 from ._validation import NonNegative as NonNegative
+from ._validation import Number as Number
 from ._validation import Positive as Positive
 from ._validation import Settings as Settings
 from ._validation import Whole as Whole

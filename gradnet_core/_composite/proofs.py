@@ -29,7 +29,8 @@ def least_over(space: DesignSpace, affine: Tensor, weights: Tensor) -> float:
     if not np.isfinite(slopes).all():
         return -math.inf
     change = space.change(here)
-    at_base, gain = float(affine.detach()) - float(slopes @ change), best_gain(space, -slopes)
+    at_base = float(affine.detach()) - float(slopes @ change)
+    gain = best_gain(space, -slopes, near=change)
     rounding = max(1000 * torch.finfo(weights.dtype).eps, ROUNDING)
     sizes = abs(at_base) + abs(gain) + float(np.abs(slopes) @ np.abs(here[: space.size]))
     return at_base - gain - rounding * sizes

@@ -17,7 +17,6 @@ from gradnet_core._graph import Array, Graph
 from gradnet_core._validation import Number, Settings
 
 
-
 class VariableKeys(Settings):
     """`start`, `min` and `max` are numbers or node attributes. `total` fixes the sum."""
 

@@ -1,8 +1,7 @@
 """Choosing the best network of a random loss, where no single draw can be trusted.
 
 The parameters are averaged over stretches of steps, each twice as long as the last. At the end of
-one, the average is compared with the best so far on common draws. The distance from the optimum
-halves with each stretch, so what one gains is also about what is left to gain.
+one, the average is compared with the best so far on common draws.
 """
 
 import math
@@ -13,14 +12,13 @@ from torch import Tensor
 
 from gradnet_core._composite.limits import MET
 from gradnet_core._graph import Array
-from gradnet_core._network import Network
 from gradnet_core._training.randomness import COMPARING
 from gradnet_core._training.record import Record
 from gradnet_core._training.sources import Batch
 
-FEWEST_DRAWS = 64
-_SHORTEST = 8  # steps in a stretch
-_TRUSTED = 100  # steps in a stretch whose small gain may end the run
+FEWEST_DRAWS = 32
+_SHORTEST = 12  # steps in a stretch
+_TRUSTED = 60  # steps in a stretch whose small gain may end the run
 _COMPARING_SHARE = 8  # a comparison takes one draw for so many of its stretch
 _ENOUGH = 2e-3  # a gain, as a share of the value
 _SURE = 2.0  # standard errors
@@ -49,31 +47,34 @@ def average(
         return
     stretch, sign = record.summands, -1 if batch.objective.maximize else 1
     count = max(FEWEST_DRAWS, stretch * batch.smoothing.batch_size // _COMPARING_SHARE)
+    encoding, old = batch.encoding, record.best
 
-    def losses(network: Network) -> Array:
+    def losses(flat: Tensor, count: int = count) -> Array:
+        network = encoding.design(flat).network(encoding.space, params.device)
         return sign * batch.draws(network, COMPARING, count)
 
-    encoding = batch.encoding
-    first = best = losses(encoding.design(record.best).network(encoding.space, params.device))
-    record.best_value, record.best_rank = sign * float(best.mean()), float(best.mean())
+    before = losses(old)
+    record.best_value, record.best_rank = sign * float(before.mean()), float(before.mean())
+    record.summands = 0
     # The average has seen the most draws, so it alone has the benefit of the doubt.
     for candidate, doubt in ((record.summed / stretch, _SURE), (params, -_SURE)):
         candidate, violation = feasible(candidate)
         network = encoding.network(candidate)
-        found = losses(network)
-        size = min(len(found), len(best))
-        rise = found[:size] - best[:size]
-        better = rise.mean() < doubt * standard_error(rise)
+        after = losses(network._flat())
+        gain = before[: len(after)] - after[: len(before)]
+        better = gain.mean() > -doubt * standard_error(gain)
         missed = violation if violation > MET else 0.0
-        if np.isfinite(found).all() and (missed, not better) < (record.best_violation, True):
-            best = found
-            record.keep(network, sign * float(best.mean()), float(best.mean()), violation)
-    record.summands = 0
-    size = min(len(first), len(best))
-    gain = first[:size] - best[:size]
-    small = gain.mean() + _SURE * standard_error(gain) < _ENOUGH * min(
-        abs(best.mean()), record.scale
-    )
+        if np.isfinite(after).all() and (missed, not better) < (record.best_violation, True):
+            record.keep(network, sign * float(after.mean()), float(after.mean()), violation)
+            break
+    else:
+        return
     final = record.stage + 1 >= batch.objective.stages and not batch.smoothing.radius
-    if small and best is not first and stretch >= _TRUSTED and final and batch.train.tolerance:
-        record.verdict = "converged"
+    enough = _ENOUGH * min(abs(after.mean()), record.scale) if batch.train.tolerance else 0
+    if final and stretch >= _TRUSTED and max(gain.mean(), standard_error(gain) / 3) < enough:
+        # Two averages differ by their errors. What those cost shows in the loss's curvature between
+        # them, and in a second difference most of the draws' noise cancels.
+        middle = losses((old + record.best) / 2, FEWEST_DRAWS)
+        size = min(len(middle), len(gain))
+        if abs((before[:size] + after[:size] - 2 * middle[:size]).mean()) < enough:
+            record.verdict = "converged"

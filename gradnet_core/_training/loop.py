@@ -30,6 +30,7 @@ _NARROW_GAP, _WIDE_GAP = (
     1e-3,
     1e-2,
 )  # no attempt is made within the one; the other is no convergence
+_METRICS_EVERY = 10  # steps of a random loss, whose metrics take a draw of their own
 _FEWEST_STEPS = 30  # that an attempt is given
 _NOISE, _WORTHWHILE = 1e-9, 1e-5  # gains that keep an attempt going, and that earn another
 
@@ -134,6 +135,12 @@ class Loop:
         self._optimizer.load_state_dict(copy.deepcopy(state["optimizer"]))
         self._objective.load_state_dict(state["objective"])
         self._resumed = True
+        if "best_violation" in state["record"]:
+            return
+        # The first release mapped parameters onto a budget in the max norm in another way.
+        if (params := self._encoding.edges.migrated(self._point.params)) is not None:
+            self._optimizer = make_optimizer(params, self._train)
+            self._enter(self.record.stage, params)
 
     def _begin(self) -> None:
         try:
@@ -305,6 +312,8 @@ class Loop:
 
     def _visit(self, params: Tensor) -> _Point:
         record, objective = self.record, self._objective
+        if objective._random and record.step % _METRICS_EVERY:
+            return replace(self._smoothed(params), metrics=self._point.metrics)
         network, found, loss, gradient = self._loss.exact(
             params, record.step, record.stage, not self._sampled
         )

@@ -58,9 +58,11 @@ class Loss:
     def total(self, params: Tensor, step: int, stage: int, samples: range) -> Tensor:
         """These samples' part of the mean gradient, followed by those of the loss and the value."""
         total = params.new_zeros(len(params) + 2)
+        if not self.smoothing.radius:
+            return self._total_of_draws(params, step, stage, samples) if samples else total
         for chunk in self._chunks(params, samples):
             leaf = params.detach().requires_grad_()
-            noisy = self._perturbed(leaf, step, chunk) if self.smoothing.radius else leaf[None]
+            noisy = self._perturbed(leaf, step, chunk)
             network = self.encoding.network(noisy if self._vectorised else noisy[0])
             with self._draw(step, chunk.start):
                 found = self.objective.evaluate(network, stage)
@@ -77,6 +79,24 @@ class Loss:
             with drawing(common_seed(series, draw), network.weights.device):
                 values[place] = self.objective.value(network).detach()
         return values
+
+    def _total_of_draws(self, params: Tensor, step: int, stage: int, samples: range) -> Tensor:
+        """Without noise, all draws are of one network, which is made and differentiated once."""
+        leaf = params.detach().requires_grad_()
+        network = self.encoding.network(leaf)
+        flat = network._flat()
+        slopes, sums = torch.zeros_like(flat), params.new_zeros(2)
+        for sample in samples:
+            own = flat.detach().requires_grad_()
+            drawn = network._from_flat(own)
+            with self._draw(step, sample):
+                found = self.objective.evaluate(drawn, stage)
+            loss = found.loss + self._penalty(drawn)
+            # A draw, such as one in which nothing fails, may give a constant.
+            slopes += self._gradient(loss, own) if loss.requires_grad else 0
+            sums += torch.stack([loss, found.value]).detach()
+        gradient = torch.autograd.grad(flat, leaf, slopes)[0]
+        return torch.cat([gradient, sums]) / self.smoothing.batch_size
 
     @property
     def _vectorised(self) -> bool:

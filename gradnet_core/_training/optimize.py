@@ -20,7 +20,7 @@ from gradnet_core._objective import Objective
 from gradnet_core._training.descent import CUT_SHORT, Descent, Found, find_device
 from gradnet_core._training.loop import Observer
 from gradnet_core._training.optimizers import make_optimizer
-from gradnet_core._training.probing import probe
+from gradnet_core._training.probing import draws_per_call, probe
 from gradnet_core._training.result import Result, report
 from gradnet_core._training.rounding import Rounding
 from gradnet_core._training.settings import Smoothing, Training, resolve
@@ -36,7 +36,6 @@ _RANDOM_TRAINING = {
     "schedule": "cosine",
     "steps": 2000,
 }
-_RANDOM_BATCH = 8
 
 
 def optimize(
@@ -132,7 +131,7 @@ def settings_for(
     defaults = objective.defaults(space)
     if objective._random:
         noise = {**defaults.get("smoothing", {}), **smoothing}.get("radius")
-        own = {} if noise else {"batch_size": _RANDOM_BATCH}
+        own = {} if noise else {"batch_size": 4 if draws_per_call(objective) > 1 else 8}
         defaults = {
             "train": _RANDOM_TRAINING,
             "smoothing": {**defaults.get("smoothing", {}), **own},

@@ -65,6 +65,8 @@ def _probe(
             raise no_gradient(part)
         _note_untrained(part, [leaf for leaf in leaves if leaf is not flat])
         part._random = _is_random(part, network, float(value.detach()), bool(drew))
+        if part._random and isinstance(part, FunctionObjective):
+            part.try_groups(network)
     objective._random = any(part._random for part in parts)
     for limit in composite.limits if composite else ():
         if any(part._random for part in limit.objective._parts()):
@@ -76,6 +78,12 @@ def _probe(
             )
     if space._variables:
         _require_read(objective, template)
+
+
+def draws_per_call(objective: Objective) -> int:
+    """How many draws one evaluation of a random objective averages."""
+    leaves = [part for part in objective._parts() if part._random and _is_users(part)]
+    return min((getattr(part, "group", 1) for part in leaves), default=1)
 
 
 def start_objective(objective: Objective, space: DesignSpace, train: Training) -> None:

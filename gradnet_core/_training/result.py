@@ -15,6 +15,7 @@ from gradnet_core._network import Network
 from gradnet_core._training.averaging import FEWEST_DRAWS, standard_error
 from gradnet_core._training.descent import Descent, Found, make_batch
 from gradnet_core._training.gap import relative_gap, tightest
+from gradnet_core._training.probing import draws_per_call
 from gradnet_core._training.randomness import REPORTING
 from gradnet_core._training.settings import Training
 
@@ -108,8 +109,10 @@ def _on_fresh_draws(descent: Descent, space: DesignSpace, found: Found) -> tuple
     batch = make_batch(space, descent.objective, descent.train, descent.smoothing)
     if descent.shard:
         batch.connect(descent.shard(batch))
+    count = descent.train.draws
+    fewest = min(count, FEWEST_DRAWS)
     count = (
-        min(descent.train.draws, FEWEST_DRAWS) if found.stop == "stopped" else descent.train.draws
+        fewest if found.stop == "stopped" else max(count // draws_per_call(batch.objective), fewest)
     )
     values = batch.draws(descent.network(space, found.design), REPORTING, count)
     value = float(values.mean())

@@ -45,7 +45,7 @@ class Training(Settings):
     prune_below: NonNegative = 0.0
     prune_to: Count | None = None
     finish: bool = True
-    draws: Annotated[Count, Field(ge=2)] = 1000
+    draws: Annotated[Count, Field(ge=2)] = 2000
     dtype: Literal["float32", "float64"] = "float64"
     device: str = "auto"
 

@@ -1,19 +1,22 @@
 """The stages after the descent. Each takes the best network so far, and gives one no worse."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from gradnet_core._deadline import out_of_time
-from gradnet_core._design.pruning import keeping, largest_changes
+from gradnet_core._design.pruning import keeping, largest_changes, snapped
 from gradnet_core._design.space import DesignSpace
-from gradnet_core._errors import DivergenceError
+from gradnet_core._errors import DivergenceError, InputError
+from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._training.descent import CUT_SHORT, Descent, Found, Score
 from gradnet_core._training.parameters import Design
 
 _DUST = 1e-6  # of the largest change: gradient descent nears zero, but never reaches it
+_NEARLY_FULL = (1e-3, 1e-6)
 _HARMLESS = 1e-12
 _HARMLESS_REPAIR = 1e-6
 
@@ -42,23 +45,51 @@ def finish(descent: Descent, space: DesignSpace, found: Found) -> Found:
 
 def prune(descent: Descent, space: DesignSpace, found: Found) -> Found:
     """Undo the changes that the settings prune, or else dust that does nothing for the value."""
+    train = descent.train
     if space.rules.whole:
         return found
-    train, size = descent.train, np.abs(space.change(found.weights))
-    asked = bool(train.prune_below or train.prune_to)
-    above = train.prune_below if asked else _DUST * size.max() * train.finish
-    if np.count_nonzero(size > above) == np.count_nonzero(size) <= (train.prune_to or space.size):
+    if train.prune_below or train.prune_to:
+        weights = _without_small(space, found.weights, train.prune_to, train.prune_below)
+        score, design, _ = _rescored(descent, space, found, weights)
+        if math.isnan(score.value):
+            raise DivergenceError("The pruned network has no value. Prune less.")
+        return found.at(design, score)
+    if not train.finish:
         return found
-    kept = largest_changes(space, found.weights, train.prune_to, above)
-    design = Design(keeping(space, found.weights, kept), found.variables)
-    score, harmless = descent.score(descent.network(space, design)), _HARMLESS
-    if asked and math.isnan(score.value):
-        raise DivergenceError("The pruned network has no value. Prune less.")
-    if found.violation < score.violation < math.inf and len(kept):
-        score, design = descent.repair(space, design, descent.objective.stages // 3)
-        harmless = _HARMLESS_REPAIR
-    better = space.admits(design.weights) and _no_worse(descent, score, found, harmless)
-    return found.at(design, score) if asked or better else found
+    with suppress(InputError):  # the other edges may be unable to make up a node's strength
+        dust = _DUST * np.abs(space.change(found.weights)).max()
+        weights = _without_small(space, found.weights, None, dust)
+        found = _if_harmless(descent, space, found, weights)
+    for within in _NEARLY_FULL:  # an edge that is all but removed, or all but at its cap
+        before = found
+        found = _if_harmless(descent, space, found, snapped(space, found.weights, within))
+        if found is not before:
+            break
+    return found
+
+
+def _without_small(space: DesignSpace, weights: Array, most: int | None, above: float) -> Array:
+    kept = largest_changes(space, weights, most, above)
+    unchanged = len(kept) == np.count_nonzero(space.change(weights))
+    return weights if unchanged else keeping(space, weights, kept)
+
+
+def _if_harmless(descent: Descent, space: DesignSpace, found: Found, weights: Array) -> Found:
+    if weights is found.weights or not space.admits(weights):
+        return found
+    score, design, harmless = _rescored(descent, space, found, weights)
+    return found.at(design, score) if _no_worse(descent, score, found, harmless) else found
+
+
+def _rescored(
+    descent: Descent, space: DesignSpace, found: Found, weights: Array
+) -> tuple[Score, Design, float]:
+    """These weights, brought back within the limits, and how much worse they may harmlessly be."""
+    design = Design(weights, found.variables)
+    score = descent.score(descent.network(space, design))
+    if found.violation < score.violation < math.inf and space.change(weights).any():
+        return (*descent.repair(space, design, descent.objective.stages // 3), _HARMLESS_REPAIR)
+    return score, design, _HARMLESS
 
 
 def _no_worse(descent: Descent, score: Score, found: Found, share: float) -> bool:

@@ -9,6 +9,7 @@ from gradnet_core import Budget, InputError
 from gradnet_core._internal import (
     Count,
     NonNegative,
+    Number,
     Positive,
     Rules,
     ScenarioKeys,
@@ -35,6 +36,8 @@ class NetworkKeys(Rules):
     cost: Positive | str = "uniform"
     directed: bool = False
     max_weight: Positive | str | None = None
+    max_strength: Number | str | None = None
+    strength: Number | str | None = None
 
 
 class TrainKeys(Training):

@@ -94,6 +94,8 @@ def build_space(
         cost=network.cost,
         directed=network.directed,
         max_weight=network.max_weight,
+        max_strength=network.max_strength,
+        strength=network.strength,
         **{key: getattr(network, key) for key in Rules.model_fields},
     )
 
