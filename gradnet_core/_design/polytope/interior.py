@@ -9,22 +9,28 @@ import numpy as np
 from gradnet_core._design.polytope.system import System
 from gradnet_core._graph import Array
 
-_MAX_ITERATIONS = 50
+_COLD_ITERATIONS, _WARM_ITERATIONS = 60, 4
 _GAP = 1e-8
-_SHARE_OF_GAIN = 0.1
+_SHARE_OF_GAIN = 0.3
+_LEVEL = 5.0  # the first duals, beside what the first multipliers leave unexplained
 _TO_BOUNDARY = 0.995
 
 
-def multipliers_at_best(system: System, slopes: Array, known: float | None = None) -> Array:
-    """The rows' multipliers at the most of slopes·x. A `known` value of it allows an early stop."""
+def multipliers_at_best(system: System, slopes: Array, near: Array | None = None) -> Array:
+    """The rows' multipliers at the most of slopes·x.
+
+    From a point `near` that keeps the rows, it takes a few steps: the error is then of the size
+    of what can be gained on that point, and vanishes with it.
+    """
     scale = float(np.abs(slopes).mean()) or 1.0
     slopes, n = slopes / scale, len(slopes)
     capped = np.flatnonzero(np.isfinite(system.room))
+    x, multipliers, level = _cold(system) if near is None else _warm(system, slopes, near)
     # `gaps` are the distances from 0 and then from the finite rooms. `duals` are their multipliers.
-    x = np.minimum(np.maximum(1.0, _slack_sizes(system)), system.room / 2)
     gaps = np.concatenate([x, system.room[capped] - x[capped]])
-    duals = (1 + np.concatenate([np.abs(slopes), np.abs(slopes[capped])])) / np.maximum(gaps, 1)
-    multipliers, unmet = np.zeros(len(system.targets)), 1.0
+    net = slopes - system.charges(multipliers, system.spending(x)[1])
+    duals = np.concatenate([-net, net[capped]]).clip(min=0) + level / np.maximum(gaps, 1)
+    unmet = level * len(gaps)  # about what the equations still miss, in units of the value
 
     def fold(values: Array, sign: float) -> Array:
         folded = values[:n].copy()
@@ -32,13 +38,13 @@ def multipliers_at_best(system: System, slopes: Array, known: float | None = Non
         return folded
 
     with np.errstate(all="ignore"):
-        for _ in range(_MAX_ITERATIONS):
+        for _ in range(_COLD_ITERATIONS if near is None else _WARM_ITERATIONS):
             x, gap = gaps[:n], float(gaps @ duals)
             value = float(slopes @ x)
             enough = _GAP * (abs(value) + 1)
-            if known is not None:
-                enough = max(enough, _SHARE_OF_GAIN * (value - known / scale))
-            if gap < enough and unmet * len(gaps) < enough:
+            if near is not None and unmet < level * len(gaps) / 2:
+                enough = max(enough, _SHARE_OF_GAIN * (value - float(slopes @ near)))
+            if max(gap, unmet) < enough:
                 break
             spent, rates, curvature = system.spending(x)
             short = system.targets - system.times(x, spent)
@@ -68,11 +74,24 @@ def multipliers_at_best(system: System, slopes: Array, known: float | None = Non
     return multipliers * scale
 
 
-def _slack_sizes(system: System) -> Array:
-    """For each variable, about its share of its rows' targets: a loose cap has a large slack."""
+def _cold(system: System) -> tuple[Array, Array, float]:
+    """A first x, multipliers, and the size of the duals. A loose cap has a large slack."""
     rows = system.rows
     share = np.abs(system.targets[:-1]) / np.diff(rows.matrix.indptr)
-    return np.asarray(np.where(system.cost > 0, 1, np.abs(rows.transposed @ share)))
+    x = np.where(system.cost > 0, 1, np.abs(rows.transposed @ share))
+    return np.minimum(x.clip(min=1), system.room / 2), np.zeros(len(system.targets)), 1.0
+
+
+def _warm(system: System, slopes: Array, near: Array) -> tuple[Array, Array, float]:
+    """The same, from the multipliers that best explain the slopes of the variables in use."""
+    near = np.minimum(near, system.room)
+    d, rates = near * (1 - near / system.room) + _GAP, system.spending(near)[1]
+    multipliers = system.solver(d, rates)(system.times(d * slopes, rates @ (d * slopes)))
+    net = slopes - system.charges(multipliers, rates)
+    free = np.minimum(np.where(net > 0, system.room - near, near), 1)
+    level = _LEVEL * float(np.abs(net) @ free) / len(net) + _GAP
+    margin = np.minimum(system.room / 2, 0.5) * level / (np.abs(net) + level)
+    return near.clip(margin, system.room - margin), multipliers, level
 
 
 def _longest(values: Array, step: Array) -> float:

@@ -125,9 +125,9 @@ class Parts:
     def prices(self, slopes: Array, lower: Array, upper: Array, near: Array | None) -> Array:
         """The multipliers of `nodes` at the most of slopes·Δ, within these limits on the edges."""
         room = self._rooms(lower, np.where(upper < self._own_upper, upper, self._upper))
-        known = None if near is None else float(slopes @ near) / self.unit
+        start = None if near is None else self.split(near)
         system = replace(self.system, room=room.clip(min=1e-9))
-        return interior.multipliers_at_best(system, self.slopes(slopes), known)[:-1]
+        return interior.multipliers_at_best(system, self.slopes(slopes), start)[:-1]
 
     def misses(self) -> Array:
         """By how much each of `nodes` misses its limit where the sum is least, with no budget."""
