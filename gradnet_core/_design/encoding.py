@@ -1,5 +1,6 @@
 """The map from parameters to networks: the paper's six steps."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class Encoding:
         device: torch.device | str = "cpu",
     ) -> None:
         self.space, self.kind = space, kind
-        self._template = Network.from_graph(space.graph, dtype, device)
+        self._template = replace(Network.from_graph(space.graph, dtype, device), _space=space)
         self.like = self._template.weights  # a tensor of this encoding's dtype, on its device
         self._base, self._fixed = self.like[: space.size], self.like[space.size :]
         self._has_base = bool(space.base.any())

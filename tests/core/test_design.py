@@ -11,6 +11,10 @@ from hypothesis import strategies as st
 
 from gradnet_core import Budget, DesignSpace, InputError, optimize
 from gradnet_core._design.encoding import Encoding
+from gradnet_core._design.pruning import snapped
+from gradnet_core._errors import Note
+
+pytestmark = pytest.mark.filterwarnings("ignore:`weights. any` has no effect")
 
 N = 6
 
@@ -163,6 +167,56 @@ def test_whole_edges_are_all_or_nothing_and_lie_in_their_relaxation(total, most)
         assert space.admits(built) == fits
         assert not fits or (space.relaxed().admits(built) and space.relaxed().admits(built / 2))
         assert not built.any() or not space.admits(built / 2)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", ["smooth", "square", "log"])
+@pytest.mark.parametrize(("changes", "total", "end"), [("decrease", 3, 0), ("increase", 6, 0.9)])
+def test_a_budget_that_just_fills_every_edge_leaves_each_exactly_at_its_limit(
+    changes, total, end, kind, dtype
+):
+    base = 0.3 * nx.to_numpy_array(nx.cycle_graph(5))  # 0.3 + (0.9 − 0.3) is not 0.9
+    space = DesignSpace(
+        "base", base=base, changes=changes, max_weight=0.9, budget=Budget(total=total)
+    )
+    encoding = Encoding(space, kind, dtype)
+    weights = encoding.exact(
+        encoding.network(random_parameters(space, dtype=dtype)).weights
+    ).weights
+    weights = snapped(space, weights.numpy(), 1e-4) if dtype == torch.float32 else weights
+    assert weights.tolist() == [end] * 5
+
+
+@pytest.mark.parametrize("limits", [{}, {"max_strength": 1.5}])
+def test_snapping_removes_nearly_removed_edges_and_keeps_the_budget(limits):
+    space = DesignSpace(
+        base=nx.cycle_graph(4), changes="decrease", budget=Budget(total=5), **limits
+    )
+    weights = snapped(space, np.array([1e-7, 0.75, 0.75 - 2e-7, 1e-7]), 1e-6)
+    assert weights[[0, 3]].tolist() == [0, 0]
+    assert space.spent(weights) == pytest.approx(5, rel=1e-12)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_under_the_max_norm_every_edge_reaches_the_box(exact):
+    cost, gain = np.linspace(0.5, 2, 10), torch.tensor([1.0, -1] * 5)
+    budget = Budget(total=0.4, norm=np.inf, exact=exact)
+    space = DesignSpace(base=nx.complete_graph(5), cost=cost, changes="any", budget=budget)
+    result = optimize(space, lambda net: -net.weights @ gain.double(), {"optimizer": "lbfgs"})
+    np.testing.assert_allclose(result.network.weights, 1 + 0.4 * gain.numpy() / cost, atol=1e-4)
+
+
+def test_parameters_of_the_first_release_are_migrated_under_the_max_norm():
+    params = torch.tensor([0.5, 1, 2]).double()
+    encoding = Encoding(DesignSpace(nodes=3, budget=Budget(total=2, norm=np.inf)))
+    weights = encoding.network(encoding.migrated(params)).weights
+    np.testing.assert_allclose(weights, 2 * params**2 / 4, atol=1e-5)
+    assert Encoding(DesignSpace(nodes=3, budget=Budget(total=2))).migrated(params) is None
+
+
+def test_signs_that_can_never_be_used_are_noted():
+    with pytest.warns(Note, match="changes: any"):
+        DesignSpace(nodes=3, weights="any")
 
 
 def test_graphs_and_costs_are_joined_by_name():

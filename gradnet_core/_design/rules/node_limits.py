@@ -225,7 +225,7 @@ class NodeLimits:
         base = self.strength(space.graph.weights)
         slack = _TOLERANCE * self.strength(np.abs(space.graph.weights))
         least, most = base + self.strength(space.lower), base + self.strength(space.upper)
-        short = self.limits.exact & (most < limit - slack - _TOLERANCE * np.abs(limit))
+        short = self.limits.exact & (most + slack + _TOLERANCE * np.abs(limit) < limit)
         for wrong, reach, word, fix in (
             (least > limit + slack, least, "at least", "Raise its limit, or let its edges fall"),
             (short, most, "at most", "Lower its limit, or give it candidates that can rise"),
