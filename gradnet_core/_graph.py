@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 Array = NDArray[Any]
 
+FILE_ID = "file id"  # the attribute with a file's own ids, where its nodes go by other names
 _SINGLE_PRECISION = 1e-6
 
 
@@ -82,7 +83,10 @@ class Graph:
             what, values = repr(values), attribute(self.node_data, values, "node", key)
         elif isinstance(values, Mapping):
             by_name = {str(name): value for name, value in values.items()}
-            values = [by_name.get(str(node)) for node in self.nodes]
+            named = FILE_ID not in self.node_data or by_name.keys() & map(str, self.nodes)
+            values = [
+                by_name.get(str(n)) for n in (self.nodes if named else self.node_data[FILE_ID])
+            ]
         numbers = as_floats(values)
         if numbers.shape != (len(self.nodes),):
             raise InputError(

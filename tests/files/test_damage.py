@@ -11,6 +11,7 @@ from contextlib import suppress
 import networkx as nx
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
@@ -60,6 +61,12 @@ SAMPLES = {
     "pajek": b'*Vertices 2\n1 "a" 0 1\n2 b 1 1\n*Arcs\n1 2 3\n*Edgeslist\n2 1\n*Matrix\n0 1\n1 0\n',
     "matpower": b"mpc.baseMVA=9;mpc.bus=[1 1 0;2 1 5];mpc.gen=[1 5];\nmpc.branch=[1 2 0 0.5];\n",
     "tsplib": b"DIMENSION: 2\nEDGE_WEIGHT_TYPE: GEO\nNODE_COORD_SECTION\n1 0 1\n2 3.5 4\nEOF\n",
+    "json": b'{"nodes": [{"id": "a"}, {"id": 2}], "links": [{"source": "a", "target": 2}]}',
+    "tntp": b"<NUMBER OF NODES> 3\n<END OF METADATA>\n~ a b capacity ;\n1 2 9 ;\n2 3 4 ;\n",
+    "g2o": b"VERTEX_SE2 0 0 0 0\nVERTEX_SE2 1 1 0 0\nEDGE_SE2 0 1 1 0 0 5 0 0 5 0 9\n",
+    "neighbours": b"a;b;c;d\nb;c\nd;e\n",
+    "dated": b"Year,Month,Day,time,id,value\n2024,1,31,23:59,a,1\n2024,2,1,00:00,b,2\n",
+    "parquet": written(pd.DataFrame({"u": ["a"], "v": ["b"], "weight": [1.5]}).to_parquet),
     "gzip": gzip.compress(b"a b\nb c\n", mtime=0),
     "npy": written(lambda file: np.save(file, MATRIX)),
     "npz": written(lambda file: sp.save_npz(file, sp.csr_array(MATRIX), compressed=False)),

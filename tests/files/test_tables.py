@@ -109,7 +109,7 @@ def test_an_array_is_a_series(tmp_path):
         ("time,a,b\n0,1,2\n,1,2", "line 3: column 'time' is empty"),
         ("time a b\n0 1 2\n1 2", "line 3.*NaN for each missing"),
         ("time,a\n0,1\n1,inf", "line 3.*finite"),
-        ("time,a\n01/02/2024,1\n02/02/2024,1", "line 2.*2024-01-31"),
+        ("time,a\n01/02/2024,1\n02/02/2024,1", "line 2.*`time_format`.*%d/%m/%Y"),
         ("0 5\n0.1 3\n0.2 4", "`time`"),
         ("time,a\n0,1", "2 rows"),
     ],

@@ -36,6 +36,8 @@ def inspect(
     sheet: Annotated[str | None, _flag("The worksheet of a workbook.")] = None,
     variable: Annotated[str | None, _flag("The array in a .mat or .npz file.")] = None,
     id: Annotated[str | None, _flag("The column or attribute that names the nodes.")] = None,
+    where: Annotated[list[str] | None, _flag("Keep the rows with NAME=VALUE. May repeat.")] = None,
+    coordinates: Annotated[str | None, _flag("What x and y are: degrees or plane.")] = None,
     layout: Annotated[str | None, _graph_flag("edges or matrix.")] = None,
     source: Annotated[str | None, _graph_flag("The sources' column: a name or position.")] = None,
     target: Annotated[str | None, _graph_flag("The targets' column.")] = None,
@@ -50,6 +52,8 @@ def inspect(
         bool | None, _graph_flag("Keep only the largest component.", "--largest-component")
     ] = None,
     time: Annotated[str | None, _series_flag("The times' column, or none.")] = None,
+    time_format: Annotated[str | None, _series_flag("Such as %d/%m/%Y, %M:%S or number.")] = None,
+    value: Annotated[str | None, _series_flag("The values' column in a long table.")] = None,
     time_step: Annotated[float | None, _series_flag("The time between rows.")] = None,
     transpose: Annotated[bool | None, _series_flag("Each row is a node.", "--transpose")] = None,
 ) -> None:
@@ -59,10 +63,24 @@ def inspect(
 
     if columns is not None:
         given["columns"] = [name.strip() for name in columns.split(",")]
+    if where is not None:
+        given["where"] = _conditions(where)
     if labels is not None:
         given["labels"] = labels.absolute()
     summary = summarize(file, given, kind, lambda2)
     typer.echo(to_json(summary) if as_json else _describe(summary))
+
+
+def _conditions(stated: list[str]) -> dict[str, list[str]]:
+    from gradnet_core import InputError
+
+    found: dict[str, list[str]] = {}
+    for condition in stated:
+        name, equals, value = condition.partition("=")
+        if not equals:
+            raise InputError(f"needs NAME=VALUE, but got {condition!r}.", "--where")
+        found.setdefault(name, []).append(value)
+    return found
 
 
 def _describe(summary: dict[str, Any]) -> str:

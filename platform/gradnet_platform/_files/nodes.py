@@ -2,21 +2,29 @@
 
 import re
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 from gradnet_core import Graph
-from gradnet_platform._files.edges.records import assemble
 from gradnet_platform._files.formats.detection import TABLE_FORMATS, detect_format, read_table
 from gradnet_platform._files.formats.readers import read_records
 from gradnet_platform._files.formats.tsplib import read_tsplib
 from gradnet_platform._files.options import FileOptions, GraphOptions, TableOptions
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.tables.headers import text_above_numbers, with_header, without_title
+from gradnet_platform._files.tables.degrees import with_coordinates, with_degrees
+from gradnet_platform._files.tables.headers import (
+    text_above_numbers,
+    with_header,
+    without_title,
+    without_units,
+)
 from gradnet_platform._files.tables.numbers import all_numbers
 from gradnet_platform._files.tables.table import AXIS_WORDS, ID_WORDS, Table, plain
+from gradnet_platform._files.tables.where import rows_where, table_where
 
 _SHEETS = ("nodes", "node", "vertices", "sites", "buses")
+_DEGREES = re.compile("(?i)deg|°")
 _UNNAMED = {0: [], 1: ["value"], 2: ["x", "y"], 3: ["x", "y", "z"]}
 
 
@@ -35,13 +43,24 @@ def read_nodes_with_notes(path: str | Path, options: TableOptions) -> tuple[Grap
     with source.within_memory():
         form = detect_format(source)
         if form == "tsplib":
-            return read_tsplib(source), source.notes
-        if form in TABLE_FORMATS:
-            return _from_table(read_table(source, form, _SHEETS, names_alone=True)), source.notes
-        shared = {name: getattr(options, name) for name in FileOptions.model_fields}
-        whole = Source(source.path, GraphOptions(**shared, weight="none"))
-        graph = assemble(read_records(whole), whole)
-    return Graph(graph.nodes, node_data=graph.node_data), whole.notes
+            nodes = read_tsplib(source)
+        elif form in TABLE_FORMATS:
+            nodes = _from_table(read_table(source, form, _SHEETS, names_alone=True))
+        else:
+            nodes = _from_graph_file(source)
+        return replace(nodes, node_data=with_coordinates(nodes.node_data, source)), source.notes
+
+
+def _from_graph_file(source: Source[TableOptions]) -> Graph:
+    shared = {name: getattr(source.options, name) for name in FileOptions.model_fields}
+    options = GraphOptions(**shared, weight="none")
+    records = read_records(Source(source.path, options, source.notes, weighted=False))
+    if not len(records.nodes):
+        raise source.fault("the graph has no nodes. Check that it was saved in full.")
+    if (keep := rows_where(records.node_data, len(records.nodes), source)).all():
+        return Graph(records.nodes, node_data=records.node_data)
+    data = {name: column[keep] for name, column in records.node_data.items()}
+    return Graph(list(compress(records.nodes, keep)), node_data=data)
 
 
 def _from_table(table: Table) -> Graph:
@@ -54,9 +73,9 @@ def _from_table(table: Table) -> Graph:
         )
         return given or named or len(set(row) & set(AXIS_WORDS)) > 1
 
-    table = with_header(without_title(table, knows), knows, _guess_header)
+    table = without_units(with_header(without_title(table, knows), knows, _guess_header))
     header = table.header or _assumed_header(table)
-    table = replace(table, header=header)
+    table, _ = table_where(replace(table, header=header))
     column = table.choose(wanted, "id") if wanted else _id_column(table)
     if column is None:
         table.source.note("No column names the nodes, so the rows are called 0, 1, 2, ….")
@@ -69,6 +88,10 @@ def _from_table(table: Table) -> Graph:
     found = {axis: table.find([axis]) for axis in AXIS_WORDS}
     axes = {header[column]: axis for axis, column in found.items() if column is not None}
     data = {axes.get(name, name): values for name, values in data.items()}
+    in_degrees = sum(axis in "xy" and bool(_DEGREES.search(name)) for name, axis in axes.items())
+    if in_degrees == 2 and not table.source.options.coordinates:
+        table.source.note("By their unit, x and y are longitude and latitude.")
+        data = with_degrees(data)
     return Graph(names, node_data=data)
 
 

@@ -3,13 +3,13 @@
 from os import PathLike, fspath
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from gradnet_core._internal import Positive, Settings
 
 Format = Literal[
     "table", "xlsx", "adjlist", "mtx", "gml", "graphml", "gexf", "pajek", "npy", "npz", "mat",
-    "matpower", "tsplib",
+    "matpower", "tsplib", "json", "parquet", "sif", "tntp", "g2o",
 ]  # fmt: skip
 Combination = Literal["mean", "max", "min", "sum"]
 
@@ -26,6 +26,15 @@ def _as_text(value: Any) -> Any:
 Name = Annotated[str, BeforeValidator(_as_text)]
 
 
+def _as_texts(value: Any) -> Any:
+    values = value if isinstance(value, list | tuple) else [value]
+    return [str(v).lower() if isinstance(v, bool) else "" if v is None else str(v) for v in values]
+
+
+# One value or several. YAML makes numbers, dates and booleans of what is text in the file.
+Values = Annotated[list[str], BeforeValidator(_as_texts), Field(min_length=1)]
+
+
 class FileOptions(Settings):
     """How to open a file of any kind. None means: work it out from the file."""
 
@@ -38,6 +47,8 @@ class FileOptions(Settings):
     sheet: Name | None = None
     variable: str | None = None
     id: Name | None = None
+    where: dict[Name, Values] | None = None
+    coordinates: Literal["degrees", "plane"] | None = None
 
     @field_validator("delimiter")
     @classmethod
@@ -75,5 +86,7 @@ class TableOptions(FileOptions):
     """How to read a node table or a time series."""
 
     time: Name | None = None
+    time_format: str | None = None
+    value: Name | None = None
     time_step: Positive | None = None
     transpose: bool = False

@@ -1,29 +1,45 @@
-"""Time series: a row for each time and a column for each node."""
+"""Time series: a row for each time and a column for each node, or a row for each of both."""
 
 from collections.abc import Hashable, Sequence
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gradnet_core import TimeSeries
-from gradnet_core._internal import Array
+from gradnet_core._internal import Array, listing
 from gradnet_platform._files.formats.detection import TABLE_FORMATS, detect_format, read_table
+from gradnet_platform._files.limits import MAX_CELLS
 from gradnet_platform._files.options import TableOptions
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.tables.headers import text_above_numbers, with_header, without_title
-from gradnet_platform._files.tables.numbers import GAPS, all_numbers, is_number
-from gradnet_platform._files.tables.table import TIME_WORDS, Table, plain
+from gradnet_platform._files.tables.formulas import unguard
+from gradnet_platform._files.tables.headers import (
+    text_above_numbers,
+    with_header,
+    without_title,
+    without_units,
+)
+from gradnet_platform._files.tables.numbers import GAPS, is_number
+from gradnet_platform._files.tables.table import ID_WORDS, Table, plain
+from gradnet_platform._files.tables.time_columns import (
+    TimeColumns,
+    calendar_parts,
+    find_time,
+    read_times,
+)
+from gradnet_platform._files.tables.times import names_time
+from gradnet_platform._files.tables.where import table_where
 
+_NODE_WORDS = (*ID_WORDS, "variable", "sensor", "sensorid", "station", "channel", "oscillator")
+_TRIAL_WORDS = ("trial", "run", "rep", "repeat", "replicate", "session", "subject", "seed")
 _SHEETS = ("series", "timeseries", "phases", "data")
 
 
 def read_series(path: str | Path, **options: Any) -> TimeSeries:
-    """The time series in a table: a column `time`, if there is one, and a column for each node.
+    """The time series in a table: a column for each node, or a row for each time and node.
 
-    The options, such as `time_step=1.89` for a table without times, are those of a series in a
-    problem file. Bad input raises `InputError`.
+    A missing value is NaN. The options, such as `time_step=1.89` for a table without times, are
+    those of a series in a problem file. Bad input raises `InputError`.
     """
     return read_series_with_notes(path, TableOptions(**options))[0]
 
@@ -34,76 +50,73 @@ def read_series_with_notes(path: str | Path, options: TableOptions) -> tuple[Tim
     with source.within_memory():
         if (form := detect_format(source)) not in TABLE_FORMATS:
             raise source.fault(f"a time series is a table or an array, but this is {form}.")
-        table = _with_header(read_table(source, form, _SHEETS), options)
-        time = _time_column(table, options)
-        columns = _node_columns(table, time)
+        table, chosen_by = table_where(_with_header(read_table(source, form, _SHEETS), options))
+        time = find_time(table, options)
         times = _times(table, time, options)
+        columns = [c for c in range(table.width) if c not in time.every + chosen_by]
+        if (names := _column_of_nodes(table, columns, times, options)) is not None:
+            return _from_long(table, names, columns, times, options), source.notes
+        columns = _node_columns(table, columns)
+        _require_increasing(table, time.used, times)
         nodes: Sequence[Hashable] = range(len(columns))
         if table.header:
             nodes = [table.header[column] for column in columns]
-        return TimeSeries(times, nodes, _values(table, columns)), source.notes
-
-
-def _values(table: Table, columns: list[int]) -> Array:
-    """The measurements, with NaN for each one that is missing."""
-    if table.delimiter == " " and (short := table.cells[:, columns].blank.any(axis=1)).any():
-        raise table.fault("this row is short. Write NaN for each missing value.", short.argmax())
-    values = table.numbers(columns, blank=np.nan, gaps=True)
-    if (missing := np.isnan(values)).all():
-        raise table.source.fault("every value is missing. Check that it was saved in full.")
-    if missing.any():
-        source, nodes = table.source, missing.any(axis=0).sum()
-        source.note(
-            f"{missing.sum():,} of {missing.size:,} values are missing, in {nodes} node(s)."
-        )
-    return values
+        return TimeSeries(times, nodes, _noted(_values(table, columns), table)), source.notes
 
 
 def _with_header(table: Table, options: TableOptions) -> Table:
     wanted = [plain(options.time)] if options.time and not options.time.isdigit() else []
 
     def knows(row: list[str]) -> bool:
-        return row[0] in TIME_WORDS or any(word in row for word in ["time", *wanted])
+        dated = len(calendar_parts(row[:8])) > 1
+        return dated or names_time(row[0]) or any(word in row for word in ["time", *wanted])
 
     table = without_title(table, knows)
     if options.transpose:
         table = table.transposed()
-    return with_header(table, knows, _guess_header)
+    return without_units(with_header(table, knows, _guess_header), named_rows=False)
 
 
 def _guess_header(table: Table) -> bool:
     first = table.row(0)
-    if not first[0] or text_above_numbers(table):
+    if not first[0] or text_above_numbers(table) or not any(map(is_number, first)):
         return len(table.cells) > 1
     # Nodes called 0, 1, 2, … above rows of measurements.
     whole = all(map(str.isdigit, first)) and len(set(first)) == len(first) > 1
     return whole and len(table.cells) > 1 and not any(map(str.isdigit, table.row(1)))
 
 
-def _time_column(table: Table, options: TableOptions) -> int | None:
-    if options.time is not None:
-        return None if options.time.lower() == "none" else table.choose(options.time, "time")
-    start = int(table.header is not None and not table.header[0])
-    if (named := table.find(["time"])) is not None:
-        return named
-    if table.header and start < table.width and plain(table.header[start]) in TIME_WORDS:
-        return start
-    first = table.sample(0)
-    if start or not any(map(is_number, first)):
-        return 0
-    if len(first) > 2 and all_numbers(first) and options.time_step is None:
-        steps = np.diff(table.numbers([0])[:, 0])
-        if steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0):
-            raise table.fault(
-                f"{table.title(0)} rises in equal steps, so it may be the time or a node. Set "
-                "`time` to 1 or to none, or call the column time.",
-                0,
-            )
-    return None
+def _times(table: Table, time: TimeColumns, options: TableOptions) -> Array:
+    if not time.used:
+        step = options.time_step or 1.0
+        table.source.note(f"There are no times: the rows are {step:g} apart (see `time_step`).")
+        return np.arange(len(table.cells)) * step
+    titles = " and ".join(map(table.title, time.used))
+    table.source.note(f"The times are in {titles}.")
+    if spare := [
+        c for c in time.every if c not in time.used and (table.header or "?" * (c + 1))[c]
+    ]:
+        table.source.note(
+            f"Left out, as times and not nodes: {', '.join(map(table.title, spare))}."
+        )
+    if options.time_step is not None and not time.counted:
+        raise table.source.fault(
+            f"`time_step` is for a table without times, but {titles} has them."
+        )
+    return read_times(table, time.used, options.time_format) * (options.time_step or 1.0)
 
 
-def _node_columns(table: Table, time: int | None) -> list[int]:
-    columns = [column for column in range(table.width) if column != time]
+def _require_increasing(table: Table, columns: list[int], times: Array) -> None:
+    if len(back := np.flatnonzero(np.diff(times) <= 0)):
+        before, after = (" ".join(table.cells[back[0] + i, columns].tolist()) for i in (0, 1))
+        raise table.fault(
+            f"times must increase, but {after} follows {before}. Sort the rows by time, with one "
+            "row for each time. `where` picks one trial, and `id` names a column of nodes.",
+            back[0] + 1,
+        )
+
+
+def _node_columns(table: Table, columns: list[int]) -> list[int]:
     if table.header:
         for column in columns:
             if column and not table.header[column] and not table.cells[:, column].blank.all():
@@ -122,43 +135,79 @@ def _holds_words(cells: list[str]) -> bool:
     return bool(filled) and not any(map(is_number, cells)) and not filled[0].isdigit()
 
 
-def _times(table: Table, column: int | None, options: TableOptions) -> Array:
-    if column is None:
-        step = options.time_step or 1.0
-        table.source.note(f"There are no times: the rows are {step:g} apart (see `time_step`).")
-        return np.arange(len(table.cells)) * step
-    table.source.note(f"The times are in {table.title(column)}.")
-    dated = not any(map(is_number, table.sample(column)))
-    times = _seconds(table, column) if dated else table.numbers([column])[:, 0]
-    if len(back := np.flatnonzero(np.diff(times) <= 0)):
-        before, after = table.cells[back[0] : back[0] + 2, column].tolist()
-        raise table.fault(
-            f"times must increase, but {after} follows {before}. Sort the rows by time, with one "
-            "row for each time.",
-            back[0] + 1,
-        )
-    if options.time_step is None:
-        return times
-    if table.header and not table.header[column]:  # a data frame's row numbers
-        return np.asarray(times * options.time_step)
-    raise table.source.fault(
-        f"`time_step` is for a table without times, but {table.title(column)} has them."
+def _values(table: Table, columns: list[int]) -> Array:
+    """The measurements, with NaN for each one that is missing."""
+    if table.delimiter == " " and (short := table.cells[:, columns].blank.any(axis=1)).any():
+        raise table.fault("this row is short. Write NaN for each missing value.", short.argmax())
+    return table.numbers(columns, blank=np.nan, gaps=True)
+
+
+def _noted(values: Array, table: Table) -> Array:
+    if (missing := np.isnan(values)).all():
+        raise table.source.fault("every value is missing. Check that it was saved in full.")
+    if missing.any():
+        counts = f"{missing.sum():,} of {missing.size:,}"
+        table.source.note(f"{counts} values are missing, in {missing.any(axis=0).sum()} node(s).")
+    return values
+
+
+def _column_of_nodes(
+    table: Table, columns: list[int], times: Array, options: TableOptions
+) -> int | None:
+    """In a long table, with a row for each time and node, the column that names the node."""
+    moments, moment = np.unique(times, return_inverse=True)
+    repeats = len(moments) < len(times)
+    if options.id and (repeats or table.choose(options.id, "id") in columns):
+        return table.choose(options.id, "id")
+    found = {}
+    for column in columns if len(columns) > 1 and len(moments) > 1 else ():
+        name = plain(table.header[column]) if table.header else ""
+        cells = table.sample(column)
+        worded, called = not any(map(is_number, cells)), name in _NODE_WORDS
+        if name in _TRIAL_WORDS or not (repeats or (called and len(columns) == 2)):
+            continue
+        if worded or all(map(str.isdigit, cells)):
+            names, codes = table.cells[:, column].distinct()
+            once = len(np.unique(moment * (len(names) + 1) + codes)) == len(times)
+            filled = 2 * len(times) > len(moments) * len(names) and len(moments) * 1.5 <= len(times)
+            if 1 < len(names) < len(times) and (called or (once and (worded or filled))):
+                found[column] = (called, worded, -len(names))
+    return max(found, key=found.__getitem__, default=None)
+
+
+def _from_long(
+    table: Table, names: int, columns: list[int], times: Array, options: TableOptions
+) -> TimeSeries:
+    table.require(names, "node's name")
+    column = _column_of_values(table, [c for c in columns if c != names], options)
+    table.source.note(
+        f"A row for each time and node: {table.title(names)} names the node, and "
+        f"{table.title(column)} has its value."
     )
+    nodes, node = table.cells[:, names].distinct()
+    moments, moment = np.unique(times, return_inverse=True)
+    table.source.check_size(len(moments) * len(nodes), MAX_CELLS, "times × nodes")
+    first = np.unique(moment * len(nodes) + node, return_index=True)[1]
+    if len(again := np.setdiff1d(np.arange(len(times)), first)):
+        raise table.fault(
+            f"node {nodes[node[again[0]]]!r} has a second value for this time. Remove it, or pick "
+            "one trial or quantity with `where`.",
+            again[0],
+        )
+    if len(moments) < 2:
+        raise table.source.fault("a time series needs 2 times or more.")
+    values = np.full((len(moments), len(nodes)), np.nan)
+    values[moment, node] = _values(table, [column])[:, 0]
+    return TimeSeries(moments, list(map(unguard, nodes)), _noted(values, table))
 
 
-def _seconds(table: Table, column: int) -> Array:
-    """ISO dates and times of day, as seconds from the first."""
-    cells, seconds, first = table.cells[:, column].tolist(), [], None
-    for row, cell in enumerate(cells):
-        try:
-            moment = datetime.fromisoformat(f"2000-01-01 {cell}" if cell[2:3] == ":" else cell)
-            first = first or moment
-            seconds.append((moment - first).total_seconds())
-        except (ValueError, TypeError):
-            raise table.fault(
-                f"{cell!r:.60} is no time. Write numbers, or dates as 2024-01-31 12:00:00; if each "
-                "row is a node, set `transpose`.",
-                row,
-            ) from None
-    table.source.note(f"The dates became seconds from {cells[0]}.")
-    return np.array(seconds)
+def _column_of_values(table: Table, columns: list[int], options: TableOptions) -> int:
+    if options.value:
+        return table.choose(options.value, "value")
+    numeric = [column for column in columns if any(map(is_number, table.sample(column)))]
+    if (named := table.find(["value"])) in numeric or len(numeric) == 1:
+        return numeric[0] if named is None or named not in numeric else named
+    offer = listing(table.header[c] if table.header else c + 1 for c in numeric or columns)
+    raise table.fault(
+        f"there is a row for each time and node, so set `value` to its column: one of {offer}.", 0
+    )

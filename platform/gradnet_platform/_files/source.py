@@ -1,5 +1,6 @@
 """A file being read: its contents, its options, and the notes on what was decided."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,6 +11,9 @@ from typing import Generic, TypeVar
 from gradnet_core import InputError
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.text import decode, fault, read_bytes
+
+_HEAD = 20_000
+_FENCE = re.compile(r"(?m)^[ \t]*(?:```+|~~~(?!~))[ \t]*[\w-]*(?: \w+=.*)?[ \t]*$")
 
 Options = TypeVar("Options", bound=FileOptions, covariant=True)
 
@@ -24,11 +28,12 @@ class HoldsSeries(InputError):
 
 @dataclass
 class Source(Generic[Options]):
-    """What every reader is handed."""
+    """What every reader is handed. `weighted` is false if the caller will not use the weights."""
 
     path: Path
     options: Options
     notes: list[str] = field(default_factory=list)
+    weighted: bool = True
 
     @cached_property
     def data(self) -> bytes:
@@ -40,7 +45,20 @@ class Source(Generic[Options]):
         del self.data  # a large file is not held twice
         if note:
             self.note(note)
-        return text
+        return self._unfenced(text) if "```" in text[:_HEAD] or "~~~" in text[:_HEAD] else text
+
+    def _unfenced(self, text: str) -> str:
+        """What stands within a Markdown fence, on the lines where it stood."""
+        if len(parts := _FENCE.split(text)) == 1:
+            return text
+        if len(parts) > 3:
+            raise self.fault("it holds several Markdown code blocks. Keep one in a file.")
+        if len(parts) == 2 and parts[0].strip() and not parts[1].strip():
+            return parts[0]
+        if len(parts) == 2 and parts[0].strip():
+            raise self.fault("a Markdown fence is never closed.", parts[0].count("\n") + 1)
+        self.note("Only what stands within the Markdown fence was read.")
+        return "\n" * parts[0].count("\n") + parts[1]
 
     @property
     def suffix(self) -> str:
@@ -51,6 +69,11 @@ class Source(Generic[Options]):
     def note(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
+
+    def note_weights(self, message: str) -> None:
+        """A note that matters only if the weights are used."""
+        if self.weighted:
+            self.note(message)
 
     def fault(self, message: str, line: int | None = None) -> InputError:
         return fault(self.path, message, line)

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from gradnet_core import InputError
+from gradnet_core._graph import FILE_ID
 from gradnet_core._internal import Array, suggestion
 from gradnet_platform._files.edges.records import Records, take_weights
 from gradnet_platform._files.edges.runs import Run
@@ -141,9 +142,12 @@ class Collector:
         if not all(map(_SERIAL_ID.fullmatch, self.ids)):
             return None
         by_igraph = all(identity.startswith("n") for identity in self.ids)
-        return self._attribute("label") or (self._attribute("name") if by_igraph else None)
+        by_cytoscape = any(map(self.attribute, ("SUID", "shared name", "shared_name")))
+        own = ("name", "shared name", "shared_name") if by_igraph or by_cytoscape else ()
+        return next(filter(None, map(self.attribute, ("label", *own))), None)
 
-    def _attribute(self, wanted: str) -> str | None:
+    def attribute(self, wanted: str) -> str | None:
+        """The node attribute of this name, in any letter case."""
         return next((k for k in self.node_data.columns if k.lower() == wanted.lower()), None)
 
     def _edges(self) -> Array:
@@ -158,7 +162,7 @@ class Collector:
 
     def _names(self, labels: str | None) -> list[str]:
         ids, wanted = list(self.ids), self.source.options.id
-        key = self._attribute(wanted or labels or "")
+        key = self.attribute(wanted or labels or "")
         if wanted and key is None and wanted.lower() != "id":
             hint = suggestion(wanted, ["id", *self.node_data.columns])
             raise self.source.fault(f"`id`: no node attribute is called {wanted!r}. {hint}")
@@ -179,6 +183,10 @@ class Collector:
             self.source.note(
                 f"{shared} nodes share a name, and have their id after it in brackets."
             )
+        if not wanted and key.lower() != "label" and not ids[0].startswith("n"):
+            self.node_data.kinds[FILE_ID] = "string"
+            for row, identity in enumerate(ids):
+                self.node_data.add(row, {FILE_ID: identity})
         del self.node_data.columns[key]
         self.node_data.defaults.pop(key, None)
         return unique

@@ -91,7 +91,7 @@ def _numeric(cells: Cells) -> bool:
 
 
 def _commented_as_edges(table: Table) -> bool:
-    said = r"(?im)^(sym|asym|bip)\b|\bedge ?list|\b(source|from\w*)\W+(target|to)"
+    said = r"(?im)^\s*(sym|asym|bip)\b|\bedge ?list|\b(source|from\w*)\W+(target|to)"
     return table.width <= _WIDEST_EDGE_LIST and bool(re.search(said, "\n".join(table.comments)))
 
 
@@ -149,7 +149,11 @@ def _has_top_labels(table: Table, options: GraphOptions) -> bool:
     first = table.row(0)
     serial = first in _serials(len(first))
     labels = options.header or serial or not any(map(is_number, first))
-    return labels and (table.width > _WIDEST_EDGE_LIST or _zero_diagonal(table.cells[1:]))
+    listing = {"weight", "time", "year"} & set(map(plain, first))
+    wide = table.width > _WIDEST_EDGE_LIST and (
+        not listing or len({*table.cells[1:].diagonal()}) == 1
+    )
+    return labels and (wide or _zero_diagonal(table.cells[1:]))
 
 
 def _has_side_labels(table: Table, forced: bool) -> bool:

@@ -11,6 +11,7 @@ from gradnet_core._frames import WEIGHT_NAMES
 from gradnet_core._graph import combine, mutual_pairs
 from gradnet_core._internal import Array, as_floats, listing, suggestion
 from gradnet_core._pairs import asymmetry, has_repeats
+from gradnet_platform._files.edges.selection import chosen_records, require_choice
 from gradnet_platform._files.limits import MAX_EDGES, MAX_NODES
 from gradnet_platform._files.options import FileOptions, GraphOptions
 from gradnet_platform._files.source import Source
@@ -23,7 +24,8 @@ class Records:
     """Edges as a file lists them, with repeats and self-loops.
 
     `arcs` says whether the records are directed: all, none, each for itself, or None if the format
-    does not say. `hint` is what a comment then suggests.
+    does not say. `hint` is what a comment then suggests. `kinds` is an attribute whose values
+    must not be added up unasked.
     """
 
     nodes: Sequence[Hashable]
@@ -34,6 +36,8 @@ class Records:
     edge_data: dict[str, Array] = field(default_factory=dict)
     hint: bool | None = None
     matrix: bool = False  # directed only if it is not symmetric
+    kinds: str | None = None
+    screen: bool = True  # whether an attribute may put a record out of service
 
 
 def assemble(records: Records, source: Source[GraphOptions]) -> Graph:
@@ -45,10 +49,14 @@ def assemble(records: Records, source: Source[GraphOptions]) -> Graph:
     edges = np.asarray(records.edges, np.int64).reshape(2, -1)
     graph = Graph(records.nodes, edges, records.weights, True, records.node_data, records.edge_data)
     arcs = records.arcs
-    if (loops := edges[0] == edges[1]).any():
+    if records.kinds in records.edge_data:
+        require_choice(records.kinds, records.edge_data[records.kinds], source)
+    keep = chosen_records(records.edge_data, edges.shape[1], source, records.screen)
+    if (loops := (edges[0] == edges[1]) & keep).any():
         source.note(f"{loops.sum():,} self-loop(s) were left out; their nodes stay.")
-        graph = graph.select_edges(~loops)
-        arcs = arcs[~loops] if isinstance(arcs, np.ndarray) else arcs
+    if not (keep := keep & ~loops).all():
+        graph = graph.select_edges(keep)
+        arcs = arcs[keep] if isinstance(arcs, np.ndarray) else arcs
     if arcs is None:
         graph = _from_plain_list(graph, records.hint, source)
     else:
@@ -60,17 +68,21 @@ def assemble(records: Records, source: Source[GraphOptions]) -> Graph:
         graph = _undirected_if_symmetric(graph, source)
     _note_lookalikes(graph.nodes, source)
     if zeros := int((graph.weights == 0).sum()):
-        source.note(f"{zeros:,} edge(s) have weight 0: they are listed, but join nothing.")
+        source.note_weights(f"{zeros:,} edge(s) have weight 0: they are listed, but join nothing.")
     if negatives := int((graph.weights < 0).sum()):
-        source.note(f"{negatives:,} edge(s) have a negative weight.")
+        source.note_weights(f"{negatives:,} edge(s) have a negative weight.")
     return graph
 
 
-def take_weights(data: dict[str, Array], count: int, source: Source[GraphOptions]) -> Array:
+def take_weights(
+    data: dict[str, Array], count: int, source: Source[GraphOptions], usual: str = ""
+) -> Array:
     """The weights among the edge attributes of a graph file. One called `weight` leaves `data`."""
     wanted = source.options.weight
     by_lower = {name.strip().lower(): name for name in data}
-    name = next((by_lower[word] for word in WEIGHT_NAMES if word in by_lower), None)
+    name = next(
+        (by_lower[word] for word in (usual, *WEIGHT_NAMES) if word and word in by_lower), None
+    )
     if wanted is not None:
         name = by_lower.get(wanted.strip().lower())
         if name is None and wanted.lower() != "none":
@@ -79,9 +91,9 @@ def take_weights(data: dict[str, Array], count: int, source: Source[GraphOptions
     if name is None:
         numeric = listing(name for name in data if data[name].dtype != object)
         offer = f" Set `weight` to use one of {numeric}." if numeric and not wanted else ""
-        source.note(f"Every record has weight 1.{offer}")
+        source.note_weights(f"Every record has weight 1.{offer}")
         return np.ones(count)
-    source.note(f"The weight is the edge attribute {name!r}.")
+    source.note_weights(f"The weight is the edge attribute {name!r}.")
     column = data.pop(name) if name.strip().lower() == "weight" else data[name]
     blank = np.equal(column, np.array(None)) if column.dtype == object else np.isnan(column)
     note_missing_weights(int(blank.sum()), source)
@@ -90,7 +102,7 @@ def take_weights(data: dict[str, Array], count: int, source: Source[GraphOptions
 
 def note_missing_weights(count: int, source: Source[FileOptions]) -> None:
     if count:
-        source.note(f"{count:,} record(s) have no weight, and count as 1.")
+        source.note_weights(f"{count:,} record(s) have no weight, and count as 1.")
 
 
 def _note_lookalikes(nodes: Sequence[Hashable], source: Source[GraphOptions]) -> None:
@@ -112,9 +124,10 @@ def _merged(graph: Graph, source: Source[GraphOptions]) -> Graph:
 def _note_repeats(graph: Graph, merged: Graph, source: Source[GraphOptions]) -> None:
     if repeats := len(graph.weights) - len(merged.weights):
         kept = ", and the attributes of the first" if graph.edge_data else ""
-        source.note(
+        tell = source.note if graph.edge_data else source.note_weights
+        tell(
             f"{repeats:,} repeated record(s) were merged: an edge has the "
-            f"{source.options.repeated} of their weights{kept}. Set `repeated` to change that."
+            f"{source.options.repeated} of their weights{kept}. See `repeated` and `where`."
         )
 
 

@@ -40,7 +40,7 @@ def read_gml(source: Source[GraphOptions]) -> Records:
     if len(graphs) != 1:
         raise source.fault(f"needs one `graph [ … ]`, but has {len(graphs)}.")
     directed = graphs[0].get("directed", "0").lower() in ("1", "true")
-    records = found.records("label", directed)
+    records = found.records(found.attribute("label") or "name", directed)  # igraph writes `name`
     records.arcs = directed
     return records
 

@@ -1,4 +1,4 @@
-"""Pajek networks, and NetworkX's lists of neighbours."""
+"""Pajek networks."""
 
 import re
 
@@ -12,6 +12,7 @@ from gradnet_platform._files.tables.numbers import is_number
 from gradnet_platform._files.tables.sniffing import split_line
 
 _UNMENTIONED = 1_000_000  # vertices need no line, so a few bytes could ask for gigabytes
+_RELATION = re.compile(r"^(\s*\*\w+):")
 _LINKS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 # An edge, what stands before a value in it, and a value.
 _RUN = (
@@ -25,22 +26,6 @@ def read_pajek(source: Source[GraphOptions]) -> Records:
     return _Pajek(source).read()
 
 
-def read_adjacency_list(source: Source[GraphOptions]) -> Records:
-    """Each line is a node, then its neighbours."""
-    found = Collector(source)
-    for number, line in enumerate(source.text.split("\n"), 1):
-        if not line.lstrip().startswith("#"):
-            names = [name for name in split_line(line, source.options.delimiter or " ") if name]
-            for name in names:
-                if name not in found.ids:
-                    found.node(name, {}, number)
-            for name in names[1:]:
-                found.edge(names[0], name, {}, False, number)
-    records = found.records(None, directed=False)
-    records.arcs = None
-    return records
-
-
 class _Pajek:
     def __init__(self, source: Source[GraphOptions]) -> None:
         source.text, run = fold_run(source.text, *_RUN)
@@ -51,11 +36,13 @@ class _Pajek:
         self.vertices: dict[str, dict[str, str]] = {}
         self.by_label: dict[str, str] = {}
         self.entries = 0
+        self.relation: dict[str, str] = {}  # the attribute that the current section gives its links
+        self.relations: dict[str, str] = {}  # by number
 
     def read(self) -> Records:
         section, sections = "", set()
         for number, line in enumerate(self.source.text.split("\n"), 1):
-            words = split_line(line, " ") if line else []
+            words = split_line(_RELATION.sub(r"\1 :", line), " ") if line else []
             if not words or words[0].startswith(("%", "#")):
                 continue
             if not words[0].startswith("*"):
@@ -73,11 +60,18 @@ class _Pajek:
         self._add_vertices(self.size)
         records = self.found.records("label", directed=False)
         records.matrix = sections & set(_LINKS) == {"*matrix"} and not self.first_mode
+        records.kinds = "relation"
         return records
 
     def _start(self, section: str, words: list[str], line: int) -> bool:
         """Begin a section. False if the network is over."""
         if section in _LINKS:
+            stated = " ".join(words[1:])
+            if section == "*matrix" and self.entries and not stated:
+                stated = f":{1 + self.entries // self._matrix_size()}"
+            found = re.match(r": ?(\d+) ?(.*)", stated)
+            name = found and self.relations.setdefault(found[1], found[2] or found[1])
+            self.relation = {"relation": name} if name else {}
             return True
         if self.size is not None:
             if section not in ("*network", "*partition", "*vector", "*permutation", "*cluster"):
@@ -106,7 +100,7 @@ class _Pajek:
         elif section.endswith("list"):
             start, *ends = (self._id(word, line) for word in words)
             for end in ends:
-                self.found.edge(start, end, {}, section == "*arcslist", line)
+                self.found.edge(start, end, self.relation, section == "*arcslist", line)
         else:
             self._link(words, section == "*arcs", line)
 
@@ -115,7 +109,7 @@ class _Pajek:
         # After the ends comes a weight, or else a drawing parameter and its value.
         weighted = len(words) == 3 or (len(words) > 3 and is_number(words[2]))
         values = {"weight": words[2]} if weighted and words[2][:1] != "[" else {}
-        self.found.edge(start, end, values, arc, line)
+        self.found.edge(start, end, values | self.relation, arc, line)
 
     def _vertex(self, words: list[str], line: int) -> None:
         if (identity := self._id(words[0], line)) in self.vertices:
@@ -139,7 +133,9 @@ class _Pajek:
             self.entries += 1
             if word.strip("0.,"):
                 start, end = str(row + 1), str(self.first_mode + column + 1)
-                self.found.edge(start, end, {"weight": word}, not self.first_mode, line)
+                self.found.edge(
+                    start, end, {"weight": word} | self.relation, not self.first_mode, line
+                )
 
     def _id(self, word: str, line: int) -> str:
         if word in self.markers:

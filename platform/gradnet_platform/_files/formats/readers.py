@@ -8,12 +8,21 @@ import scipy.sparse as sp
 
 from gradnet_platform._files.edges.edge_lists import knows_edge_header, read_edge_list
 from gradnet_platform._files.edges.matrices import matrix_records, read_table_matrix
+from gradnet_platform._files.edges.other_tables import lists_neighbours
 from gradnet_platform._files.edges.records import Records
 from gradnet_platform._files.formats import matpower
 from gradnet_platform._files.formats.detection import detect_format, read_table
+from gradnet_platform._files.formats.g2o import read_g2o
 from gradnet_platform._files.formats.gml import read_gml
 from gradnet_platform._files.formats.matrix_market import read_matrix_market
-from gradnet_platform._files.formats.pajek import read_adjacency_list, read_pajek
+from gradnet_platform._files.formats.neighbours import (
+    neighbour_records,
+    read_adjacency_list,
+    read_sif,
+)
+from gradnet_platform._files.formats.node_link import read_node_link
+from gradnet_platform._files.formats.pajek import read_pajek
+from gradnet_platform._files.formats.tntp import read_tntp
 from gradnet_platform._files.formats.xml_graphs import read_gexf, read_graphml
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.source import HoldsNodes, Source
@@ -23,12 +32,16 @@ from gradnet_platform._files.tables.table import Table
 
 READERS: dict[str, Callable[[Source[GraphOptions]], Records]] = {
     "adjlist": read_adjacency_list,
+    "g2o": read_g2o,
     "gexf": read_gexf,
     "gml": read_gml,
     "graphml": read_graphml,
+    "json": read_node_link,
     "matpower": matpower.read_matpower,
     "mtx": read_matrix_market,
     "pajek": read_pajek,
+    "sif": read_sif,
+    "tntp": read_tntp,
 }
 _SHEETS = ("edges", "edge", "edgelist", "links", "lines", "branches", "adjacency", "matrix")
 
@@ -49,7 +62,13 @@ def read_records(source: Source[GraphOptions]) -> Records:
 def _from_table(table: Table, source: Source[GraphOptions]) -> Records:
     knows = knows_edge_header(table, source.options)
     table = without_title(table, knows)
-    matrix = read_table_matrix(table, source, headed=knows(words(table.row(0))))
+    options, headed = source.options, knows(words(table.row(0)))
+    told = options.layout or options.source or options.target or options.weight or options.columns
+    if not (headed or told or options.header) and lists_neighbours(table):
+        source.note("Each row is a node and its neighbours. Set `layout` to edges if not.")
+        rows = ((int(line), table.row(i)) for i, line in enumerate(table.lines))
+        return neighbour_records(rows, source)
+    matrix = read_table_matrix(table, source, headed)
     return matrix or read_edge_list(table, source)
 
 

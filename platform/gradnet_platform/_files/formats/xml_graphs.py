@@ -1,5 +1,6 @@
 """GraphML and GEXF, streamed through Expat in any version or namespace, without entities."""
 
+import re
 from typing import Any
 from xml.parsers import expat
 
@@ -9,8 +10,10 @@ from gradnet_platform._files.edges.runs import fold_run
 from gradnet_platform._files.limits import MAX_NESTING
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.source import Source
+from gradnet_platform._files.tables.degrees import with_degrees
 from gradnet_platform._files.writers import OWN_GRAPH_ID
 
+_DEGREES = re.compile(r"(?i)epsg:4326|\+proj=longlat")
 Tag = dict[str, str]
 # An edge, what stands before a value in it, and a value. In old GEXF, an attvalue's id is a key.
 _RUN = (
@@ -39,7 +42,7 @@ class _Reader:
         self.items: list[tuple[dict[str, str], int]] = []  # the open nodes and edges
         self.text: list[str] = []
         self.graphs: list[Tag] = []
-        self.directed = False
+        self.directed, self.crs = False, ""
         self._handlers: dict[str, tuple[Any, Any]] = {}
 
     def read(self) -> Records:
@@ -57,7 +60,14 @@ class _Reader:
         if not self.graphs:
             raise self.source.fault("this XML has no <graph>. Export it as GraphML or GEXF.")
         own = self.graphs[0].get("id") == OWN_GRAPH_ID
-        return self.found.records(None if own else self.found.label_for_serial_ids(), self.directed)
+        records = self.found.records(
+            None if own else self.found.label_for_serial_ids(), self.directed
+        )
+        records.screen = not own
+        if _DEGREES.search(self.crs):
+            records.node_data = with_degrees(records.node_data)
+            self.source.note("By the graph's `crs`, x and y are longitude and latitude.")
+        return records
 
     def refuse(self, message: str) -> None:
         raise self.source.fault(message, self.parser.CurrentLineNumber)
@@ -66,6 +76,8 @@ class _Reader:
         """Give the open node or edge a value."""
         if self.items:
             self.items[-1][0][name] = text
+        elif name == "crs" and not self.source.options.coordinates:
+            self.crs = text
 
     def open_graph(self, tag: Tag) -> None:
         if self.items:

@@ -126,6 +126,10 @@ class Cells:
             return self.blank
         return self._mask(pc.equal(self._filled(), pack([text])[0]))
 
+    def one_of(self, texts: Sequence[str]) -> Array:
+        """Which cells are exactly one of these texts."""
+        return self._mask(pc.is_in(self._filled(), pack(texts)))
+
     def among(self, words: Collection[str]) -> Array:
         """Which cells are one of these words, in any letter case. A blank is none."""
         return self._mask(pc.is_in(pc.utf8_lower(self._filled()), pack(list(words))))

@@ -26,6 +26,8 @@ from gradnet_platform._files.tables.sniffing import (
 from gradnet_platform._files.tables.table import Table
 
 _EXCEL_HINT = re.compile(r'"?sep=(.)[";,]*(?=\n)', re.IGNORECASE)
+_MARKDOWN_RULE = re.compile(r"(?m)^\|?( *:?-{3,}:? *\|)+( *:?-{3,}:?)? *$")
+_ENDED = re.compile(r"[^;]*\S[ \t][^;]*\d[ \t]*;[ \t]*")  # rows as TNTP and MATLAB end them
 _GROUPED = re.compile(r"\t[^\t]*\t.*\d \d{3}\b")  # a weight such as 1 000
 _TUPLES = re.compile(r"(?m)^(\([^()\n]*\)) (\([^()\n]*\))(.*)")
 _DICTIONARY = re.compile(r"\s*+(\([^()]*\)|\S++)\s++(\([^()]*\)|\S++)\s++\{(.*)\}\s*$")
@@ -40,7 +42,12 @@ def split_text(
     source.check_size(text.count("\n"), MAX_EDGES, "lines")
     if hint := _EXCEL_HINT.match(text):
         stated, text = stated or hint[1], text[hint.end() :]
+    if rule := _MARKDOWN_RULE.search(text, 0, 5000):
+        text = text[: rule.start()] + text[rule.end() :]
     sample = sample_lines(text)
+    if sample and not stated and all(map(_ENDED.fullmatch, sample[1:] or sample)):
+        text = re.sub(r"(?m);[ \t]*$", "", text)
+        sample = sample_lines(text)
     if sample and all(map(_DICTIONARY.match, sample)):
         return replace(_dictionary_table(source), delimiter=" ")
     if sample and not stated and all(map(_TUPLES.match, sample)):
@@ -103,7 +110,7 @@ def _without_comments(
                 )
                 source.note(f"Rows that begin with # or % {taken}.")
             if not is_row:
-                above += [] if started else [line.strip(" \t#%")]
+                above += [] if started else [line.strip().lstrip("#%").strip(" #%")]
                 lines[i] = ""
                 continue
         if spaced and "#" in line and '"' not in line:

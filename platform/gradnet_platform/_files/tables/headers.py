@@ -1,14 +1,15 @@
 """Finding where a table starts: titles above it, empty margins, and its header."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from gradnet_core._internal import as_floats
+from gradnet_core._internal import as_floats, listing
 from gradnet_platform._files.tables.formulas import unguard
-from gradnet_platform._files.tables.numbers import all_numbers, is_number
+from gradnet_platform._files.tables.numbers import GAPS, all_numbers, is_number
 from gradnet_platform._files.tables.sniffing import split_line
 from gradnet_platform._files.tables.table import SAMPLE, Table, plain
 
@@ -16,6 +17,9 @@ from gradnet_platform._files.tables.table import SAMPLE, Table, plain
 Knows = Callable[[list[str]], bool]
 
 _TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "all")
+_NO_UNIT = re.compile(r"|[-–#]|units?:?|[(\[].*[)\]]", re.IGNORECASE)
+_MEASURED = re.compile(r"(?!1$|1/[^\W\d])[-+.]?\d")  # 1 and 1/s are units
+_USUAL = re.compile(r"time\w*|weight|year|id|no|\w+[12]")
 _TITLE_ROWS = 20
 _FULL_TITLE_ROWS = 5  # of these, how many may be as wide as the table
 
@@ -55,8 +59,7 @@ def with_header(table: Table, knows: Knows, guess: Callable[[Table], bool]) -> T
     if present:
         header, table = _first_row_as_header(table), _below_header(table)
     elif options.header is None and table.comments:
-        last = split_line(table.comments[-1], table.delimiter)
-        header = last if len(last) == table.width and knows(words(last)) else None
+        header = _commented_header(table, knows)
     if not len(table.cells):
         raise table.source.fault("the table has a header, but no rows. Add the data.")
     header = options.columns or header
@@ -65,6 +68,39 @@ def with_header(table: Table, knows: Knows, guess: Callable[[Table], bool]) -> T
             f"`columns` has {len(header)} names, but the table has {table.width} columns."
         )
     return replace(table, header=header)
+
+
+def without_units(table: Table, named_rows: bool = True) -> Table:
+    """Without a row of units under the header. Where rows have names, such a row has none."""
+    if table.header is None or len(table.cells) < 2:
+        return table
+    first = table.row(0)[:SAMPLE]
+    numeric = [all_numbers(table.sample(column, 1)) for column in range(len(first))]
+    nameless = [bool(_NO_UNIT.fullmatch(cell)) for cell in first]
+    units = [c for c, below in zip(first, numeric, strict=True) if below and c.lower() not in GAPS]
+    if not units or all(map(is_number, units)) or any(map(_MEASURED.match, first)):
+        return table
+    if named_rows and not (nameless[0] and all(map(max, nameless, numeric))):
+        return table
+    table.source.note(f"The row under the header was taken for units: {listing(units)}.")
+    return table.below(1)
+
+
+def _commented_header(table: Table, knows: Knows) -> list[str] | None:
+    """The last comment, if it names each column. Between spaces, its words must show that."""
+    last = next((line for line in reversed(table.comments) if line.strip(" \t-=")), "")
+    for line in (last, last.strip()):
+        names = split_line(line, table.delimiter)
+        if len(names) == table.width:
+            distinct = len(set(names)) == len(names) > 1 and not any(map(is_number, names))
+            if table.delimiter == " ":
+                named = distinct and all(len(w) < 2 or _USUAL.fullmatch(w) for w in words(names))
+            else:  # not prose with commas, and not a row that was commented out
+                known = set(names) & set(table.cells[:SAMPLE, :SAMPLE].tolist())
+                named = distinct and not known and f"{table.delimiter} " not in line
+            if named or knows(words(names)):
+                return names
+    return None
 
 
 def words(row: Iterable[str]) -> list[str]:

@@ -21,13 +21,17 @@ from gradnet_platform._files.tables.numbers import GAPS, evident_mark, parse
 
 ID_WORDS = ("id", "nodeid", "node", "name", "nodename", "label", "bus", "site", "vertex")
 AXIS_WORDS = ("x", "y", "z", *LATITUDES, *LONGITUDES)
-TIME_WORDS = ("time", "times", "timestamp", "datetime", "date", "seconds", "zeit", "t")
 SAMPLE = 200  # rows that a guess looks at
 
 
 def plain(name: str) -> str:
     """A column's name without case, spaces, punctuation or a unit in brackets."""
     return re.sub(r"(?<=.)[(\[][^(\[]*[)\]]$|[\W_]", "", name.strip().lower())
+
+
+def name_words(name: str) -> list[str]:
+    """The words and numbers of a column's name, in lower case: `fromBus_2` has three."""
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 @dataclass(frozen=True)
