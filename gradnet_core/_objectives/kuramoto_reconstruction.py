@@ -1,92 +1,86 @@
 """The network behind recorded Kuramoto phases."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from gradnet_core._design.space import DesignSpace
-from gradnet_core._dynamics.coupled import each_sample
-from gradnet_core._dynamics.fitting import MOST_EDGES, can_refit, refit
-from gradnet_core._dynamics.recording import Recording
-from gradnet_core._dynamics.scoring import with_gradient
-from gradnet_core._errors import DivergenceError
-from gradnet_core._graph import Array, Graph, TimeSeries
+from gradnet_core._dynamics.coupled import kuramoto_pull
+from gradnet_core._errors import note
+from gradnet_core._graph import Graph
 from gradnet_core._network import Network
-from gradnet_core._objective import Evaluation, Objective
+from gradnet_core._reconstruction.model import Rate
+from gradnet_core._reconstruction.objective import Fitting, base_network
+from gradnet_core._reconstruction.phases import as_phases
+from gradnet_core._reconstruction.record import Record, Trials
 
-_REACH = 0.8  # step × fastest rate in training
+_USUAL = "omega"
 
 
 @dataclass
-class KuramotoReconstruction(Objective):
-    """Minimises Σ (θ̂ − θ)² on the circle, each sample θ̂ being predicted from the one before.
+class KuramotoReconstruction(Fitting):
+    """`reconstruction` for Kuramoto's model, with distances taken on the circle.
 
     Attributes:
-        phases: The record, in radians, with a column for each node.
-        frequencies: ω, as a node attribute's name, a mapping by node name, or a list.
+        phases: The record, in radians, with a column for each node, or a list of trials.
+        frequencies: ω, as a node attribute's or variable's name, a mapping by node name, or a
+            list. They are fitted if this is None, or if there is no `omega`.
     """
 
     name = "kuramoto_reconstruction"
-    batched = True
 
-    phases: TimeSeries
-    frequencies: Any = "omega"
-
-    def __post_init__(self) -> None:
-        self._joined: tuple[Any, Any, Recording] | None = None
+    phases: Trials
+    frequencies: Any = _USUAL
 
     def check(self, space: DesignSpace) -> None:
-        self._recording(space.graph)
+        super().check(space)
+        if self.frequencies is not None and self._own_variables(base_network(space)):
+            note(f"The nodes have no attribute {_USUAL!r}, so their frequencies are fitted too.")
 
-    def defaults(self, space: DesignSpace) -> dict[str, dict[str, Any]]:
-        recording = self._recording(space.graph)
-        train: dict[str, Any] = {"optimizer": "lbfgs", "init": "uniform"}
-        if can_refit(recording, space):  # the finish needs only a rough start, unless edges abound
-            train.update(steps=50 if space.size <= MOST_EDGES else 500, tolerance=1e-6)
-        if space.budget and space.budget.exact:
-            return {"train": train}
-        # Only the record knows the unit of time: start with strengths as large as its pulls.
-        pull = float(np.median(recording.pulls))
-        degree = space.size * (1 if space.graph.directed else 2) / len(space.graph.nodes)
-        scale = min(pull / degree / space.unit or 1e-6, 0.8 if space.budget else np.inf)
-        options = {"first_step": min(0.1, scale**0.5)}
-        return {"train": {**train, "init_scale": scale, "optimizer_options": options}}
+    @property
+    def _variable(self) -> str:
+        return self.frequencies if isinstance(self.frequencies, str) else _USUAL
 
-    def start(self, space: DesignSpace) -> None:
-        self._space = space
+    def _own_variables(self, network: Network) -> list[str]:
+        usual = isinstance(self.frequencies, str) and self.frequencies == _USUAL
+        listed = _USUAL in (name.strip().lower() for name in network.node_data)
+        unknown = self.frequencies is None or (usual and not listed)
+        return [_USUAL] * (unknown and _USUAL not in network.variables)
 
-    def value(self, network: Network) -> Tensor:
-        recording = self._recording(network)
-        value = recording.errors(network).square().sum().to(network.weights)
-        return with_gradient(
-            value, network, lambda: recording.errors(network, _REACH).square().sum()
-        )
+    def _varies(self, network: Network) -> bool:
+        named = self.frequencies is None or isinstance(self.frequencies, str)
+        return bool(self._own_variables(network)) or (named and self._variable in network.variables)
 
-    def evaluate(self, network: Network, stage: int) -> Evaluation:
-        recording = self._recording(network)
-        error = each_sample(lambda one: recording.mismatch(one, _REACH).square().sum(), network)
-        return Evaluation(error, error)
+    def _read(self, network: Network) -> tuple[Record, Rate]:
+        record, name = Record.read(self.phases, network.nodes, "objective.phases"), self._variable
+        table, known = Graph(network.nodes, node_data=network.node_data), None
+        if not self._varies(network):
+            known = table.node_values(self.frequencies, "objective.frequencies")
+        return as_phases(record, known), _Kuramoto(name)
 
-    def finish(self, network: Network) -> Array | None:
-        recording, space = self._recording(network), self._space
-        try:
-            return refit(recording, space, network) if can_refit(recording, space) else None
-        except DivergenceError:  # the record is too coarse for the finish's short steps
-            return None
+    def _completed(self, network: Network, record: Record) -> Network:
+        if self._own_variables(network):
+            return self._guessed(network, record)
+        if self._varies(network):
+            return network
+        return self._with_frequencies(network, network.weights.new_tensor(record.drift))
 
-    def metrics(self, network: Network) -> dict[str, float]:
-        recording = self._recording(network)
-        error = float(recording.errors(network).square().mean())
-        uncoupled = float(np.square(recording.pulled).mean())
-        return {"rms_error": error**0.5, "explained": 1 - error / uncoupled if uncoupled else 0.0}
+    def _guessed(self, network: Network, record: Record) -> Network:
+        """With the frequencies at which each phase, pulled as it is, covers its recorded way."""
+        phases, lengths = map(network.weights.new_tensor, (record.filled, record.lengths))
+        shares = (lengths + lengths.roll(-1)) / (2 * lengths.sum())
+        moves = (phases - phases.roll(1, 0))[lengths > 0]
+        omega = moves.sum(0) / lengths.sum() - shares @ kuramoto_pull(phases, network)
+        return self._with_frequencies(network, omega) if self._varies(network) else network
 
-    def _recording(self, owner: Graph | Network) -> Recording:
-        """The record in the order of these nodes. Every network of a run has the same ones."""
-        known = self._joined
-        if not (known and known[0] is owner.nodes and known[1] is owner.node_data):
-            table = Graph(owner.nodes, node_data=owner.node_data)
-            recording = Recording.join(self.phases, self.frequencies, table)
-            known = self._joined = owner.nodes, owner.node_data, recording
-        return known[2]
+    def _with_frequencies(self, network: Network, omega: Tensor) -> Network:
+        return replace(network, variables={**network.variables, self._variable: omega})
+
+
+@dataclass(frozen=True)
+class _Kuramoto:
+    frequencies: str
+
+    def __call__(self, t: Tensor, x: Tensor, network: Network) -> Tensor:
+        return network.variables[self.frequencies] + kuramoto_pull(x, network)

@@ -1,0 +1,160 @@
+"""Error bars, the edges that a record cannot determine, and the error on a held-out part."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from gradnet_core._errors import DivergenceError
+from gradnet_core._graph import Array
+from gradnet_core._reconstruction import noise
+from gradnet_core._reconstruction.fit import Fit
+from gradnet_core._reconstruction.selection import part, solver
+
+# Noise below this share of the motion is a simulation's own. Edges are told apart as if there were
+# that much, or else rounding would seem to separate those that have the very same effect.
+CLEAN = 1e-3
+_VALUES_PER_UNKNOWN = 6  # with fewer, quite another set of edges may fit by chance
+_HELD_OUT = 0.2  # the share of the record, at its end
+_DRAWS = 100  # for an error bar by simulation, which is then right to 7%
+_PLAUSIBLE = 0.1  # the odds at which an absent edge may well be there
+_DOUBTFUL = 0.15  # of a node's absent edges
+_MOST_RIVALS = 1500
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """For each unknown, its standard error, and whether the record leaves it open."""
+
+    stderr: Array
+    undetermined: Array
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Uncertainty":
+        """Error bars that allow for the absent edges which the record cannot rule out.
+
+        An error bar from the chosen edges alone would be small even where others fit as well.
+        """
+        unknowns, count = fit.unknowns, fit.unknowns.edges
+        sizes = np.abs(fit.point - unknowns.base)[:count]
+        known = sizes if sizes.any() else np.abs(unknowns.base[:count])
+        changed, absent = known[known > 0], (unknowns.lower < unknowns.upper) & ~fit.free
+        stderr = np.zeros(len(fit.point))
+        stderr[:count] = np.where(absent[:count], fit.review.stderr * fit.persistence**0.5, 0)
+        stderr[count:][absent[count:]] = np.nan  # a variable that rests on its limit
+        noise_size = fit.review.noise.over(fit.record.interval) ** 0.5
+        undetermined, doubt = (
+            np.zeros(len(stderr), bool),
+            max(CLEAN * fit.record.motion / noise_size, 1),
+        )
+        undetermined[:count] = absent[:count] & _plausible(fit, doubt * stderr[:count], changed)
+        if not len(changed):
+            stderr[fit.free] = _spread(fit, np.flatnonzero(fit.free), 0.0, 1.0)
+            return cls(stderr, undetermined)
+        rivals, left_out = _rivals(fit, undetermined, stderr)
+        which, typical = np.union1d(np.flatnonzero(fit.free), rivals), changed.max()
+        prior = np.where(fit.free[which], 0, typical**-2)
+        spread = _spread(fit, which, prior, doubt if len(rivals) else 1.0)
+        stderr[which] = np.maximum(stderr[which].clip(max=2 * typical), spread)
+        undetermined[rivals] |= 2.5 * stderr[rivals] > np.median(changed)
+        undetermined[left_out] = True
+        beside = np.isin(unknowns.ends[1], unknowns.ends[1, left_out])
+        if not unknowns.template.directed:
+            beside = np.isin(unknowns.ends, unknowns.ends[:, left_out]).any(0)
+        stderr = np.where(beside & fit.free, np.maximum(stderr, typical), stderr)
+        undetermined[:count] |= fit.free[:count] & (2 * stderr[:count] > sizes)
+        if undetermined.any() and fit.last.after.count < _VALUES_PER_UNKNOWN * fit.free.sum():
+            undetermined[unknowns.candidates] = True
+            stderr[unknowns.candidates] = stderr[unknowns.candidates].clip(min=typical / 2)
+        return cls(stderr, undetermined)
+
+
+def _plausible(fit: Fit, stderr: Array, changed: Array) -> Array:
+    """Whether a change like those that were found may have been missed on each edge."""
+    if not len(changed):
+        return np.ones(len(stderr), bool)
+    unknowns, count = fit.unknowns, len(stderr)
+    sizes = np.quantile(changed, [0.1, 0.3, 0.5, 0.7, 0.9])
+    odds, precision = np.zeros(count), 1 / np.where(stderr > 0, stderr, np.inf) ** 2
+    for limit, sign in ((unknowns.upper, 1), (unknowns.lower, -1)):
+        room = np.abs(limit - fit.point)[:count]
+        for size in np.r_[sizes, sizes[:2] / 2]:  # the weakest are the likeliest to be missing
+            gain = (sign * fit.review.estimates - size / 2) * size * precision
+            odds += np.exp(gain.clip(-50, 50)) * (room > 0) / 7
+    prior = min(len(changed) / max(len(unknowns.candidates) - len(changed), 1), 1)
+    return np.asarray((prior * odds > _PLAUSIBLE) | (2.5 * stderr > np.median(changed)))
+
+
+def _rivals(fit: Fit, plausible: Array, stderr: Array) -> tuple[Array, Array]:
+    """The absent edges to allow for: those that fit in memory beside the free ones, and the rest.
+
+    Where many of a node's edges are plausible, the case against its others rests on a wrong choice.
+    """
+    unknowns, n = fit.unknowns, fit.record.values.shape[1]
+    absent = unknowns.candidates[~fit.free[unknowns.candidates]]
+    ends = unknowns.ends[int(unknowns.template.directed) :, absent]
+    doubts, counts = (
+        np.bincount(own.ravel(), minlength=n) for own in (ends[:, plausible[absent]], ends)
+    )
+    edges = absent[plausible[absent] | (doubts > np.maximum(1, _DOUBTFUL * counts))[ends].any(0)]
+    order = edges[np.argsort(-stderr[edges])]
+    most = max(_MOST_RIVALS, 2 * n)
+    while fit.last.joint and most > 50 and not fit.affords(fit.free.sum() + min(most, len(order))):
+        most //= 2
+    return order[:most], order[most:]
+
+
+def _spread(fit: Fit, which: Array, prior: Array | float, doubt: float) -> Array:
+    """The standard errors of these unknowns, if they are fitted with these prior precisions."""
+    last = fit.last
+    if np.isin(which, last.chosen).all():
+        regressors, places = last.regressors, last.chosen.searchsorted(which)
+        normal = part(last.after.normal, places)
+    else:
+        regressors = last.filter.regressors(last.linear.by_unknowns(which))
+        normal, places = regressors.normal(), np.arange(len(which))
+    widening = fit.persistence * doubt**2
+    variance = last.after.variance * widening
+    solve = solver(normal, prior * variance)
+    if last.joint:
+        variances = variance * solve(np.eye(len(which))).diagonal()
+    else:
+        found, rng, variances = fit.review.noise, np.random.default_rng(1), np.zeros(len(which))
+        sizes = np.sqrt(found.levels * widening)
+        for measured, driven in noise.draws(last.filter, _DRAWS, found.shares):
+            slopes = regressors.slopes(last.filter.whiten(sizes[0] * measured + sizes[1] * driven))
+            slopes = slopes[places]
+            slopes += (
+                variance * np.sqrt(prior + 0 * which)[:, None] * rng.standard_normal(slopes.shape)
+            )
+            variances += np.square(solve(slopes)).sum(1) / _DRAWS
+    if np.any(prior):  # the free ones would move if the others were let in
+        slopes = regressors.slopes(last.residuals)[places]
+        variances = np.maximum(variances, np.square(solve(slopes)[:, 0]) / 2)
+    if not fit.converged:  # the answer may be as far off as the last step was long
+        variances = variances + np.square(fit.point - last.linear.point)[which]
+    return np.where(normal.diagonal() + prior > 0, np.sqrt(variances), np.inf)
+
+
+@torch.no_grad()
+def held_out_error(fit: Fit) -> float | None:
+    """The root mean square error on the record's end, of the network that the rest of it gives."""
+    last, record = fit.last, fit.record
+    first = int(len(record.times) * (1 - _HELD_OUT))
+    rows = slice(0, last.linear.samples[first - 1] + 1)
+    count = int(last.linear.informative[rows].sum())
+    if not (count and record.compared[first:].any()):
+        return None
+    rest = replace(
+        last.after,
+        normal=last.regressors.normal(rows),
+        slope=last.regressors.slopes(last.residuals, rows)[:, 0],
+        total=float(np.square(last.residuals[rows]).sum()),
+        count=count,
+    )
+    network = fit.unknowns.network(last.point(rest.selected(last.penalty)))
+    try:
+        errors = fit.unknowns.model.errors(network, record.since(first - 1), last.linear.tolerance)
+    except DivergenceError:
+        return None
+    return float(np.sqrt(errors.square().sum().item() / record.compared[first:].sum()))
