@@ -82,8 +82,8 @@ def _format_rows(folder: str, form: str, sizes: tuple[int, ...]) -> Iterator[Row
             growth = f"10× the edges: {times:.1f}× the time, {memory:.1f}× the memory"
         yield ours.row(work, "ours", "right total weight", growth)
         smaller = ours
-        # NetworkX needs gigabytes for the large GraphML file.
-        for peer in PEERS[form] if edges == (SMALL if form == "graphml" else sizes[-1]) else ():
+        # NetworkX needs half a minute for the large CSV file, and gigabytes for the GraphML.
+        for peer in (p for p in PEERS[form] if edges == (SMALL if p == "NetworkX" else LARGE)):
             theirs = _measured(path, peer, total)
             quality = "a table, not yet a graph" if peer == "pandas" else "right total weight"
             ratio = "ours is " + speedup(ours.seconds, theirs.seconds, peer)
@@ -95,5 +95,5 @@ def _format_rows(folder: str, form: str, sizes: tuple[int, ...]) -> Iterator[Row
 def rows(quick: bool) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         for form in PEERS:
-            sizes = (SMALL,) if quick and form != "csv" else (SMALL, LARGE)
+            sizes = (SMALL,) if quick and form == "graphml" else (SMALL, LARGE)
             yield from _format_rows(folder, form, sizes)

@@ -2,12 +2,14 @@ import bz2
 import gzip
 import lzma
 
+import numpy as np
 import pytest
 
 from gradnet_core import InputError
 from gradnet_platform import read_graph
 from gradnet_platform._files.graphs import read_graph_with_notes
 from gradnet_platform._files.options import GraphOptions
+from gradnet_platform._files.tables import cells, splitting
 from graph_files import links
 
 CLEAN = "source,target,weight\nKöln,Bonn,1.5\nBonn,Trier,2\n"
@@ -201,3 +203,26 @@ def test_other_columns_are_attributes_and_decisions_are_told(save):
         "look alike",
     ):
         assert told in " ".join(notes)
+
+
+@pytest.mark.parametrize("delimiter", [",", " ", " , ", "¦"])
+@pytest.mark.parametrize("name", ["{}", "Köln-{}-north", "{}" + "x" * 50])
+def test_a_long_list_is_read_in_blocks_to_the_same_graph(save, monkeypatch, delimiter, name):
+    monkeypatch.setattr(splitting, "_BYTES", 100)
+    monkeypatch.setattr(splitting, "_CELLS", 16)
+    monkeypatch.setattr(cells, "_MANY", 10)
+    edges = [(name.format(i % 7), name.format(10 + i), i / 8) for i in range(150)]
+    text = "\n".join(delimiter.join(map(str, edge)) for edge in edges)
+    options = {"delimiter": delimiter.strip() or " ", "source": 1, "target": 2, "weight": 3}
+    graph = read_graph(save(text), **options)
+    assert graph.nodes == list(dict.fromkeys(end for edge in edges for end in edge[:2]))
+    assert links(graph) == {"-".join(sorted(edge[:2])): edge[2] for edge in edges}
+    with pytest.raises(InputError, match=r"line 152.*'x'"):
+        read_graph(save(f"{text}\n\n{delimiter.join('abx')}"), **options)
+
+
+def test_names_that_get_the_same_key_stay_apart(save, monkeypatch):
+    monkeypatch.setattr(splitting, "_MIX", np.uint64(0))
+    monkeypatch.setattr(cells, "_MANY", 1)
+    graph = read_graph(save("from,to\nstation-1,station-2\nstation-2,station-"))
+    assert graph.nodes == ["station-1", "station-2", "station-"]

@@ -178,8 +178,8 @@ def _number_nodes(table: Table, ends: tuple[int, int], bipartite: bool) -> tuple
         (left, sources), (right, targets) = (table.cells[:, end].distinct() for end in ends)
         nodes = [f"left {name}" for name in left] + [f"right {name}" for name in right]
         return nodes, np.stack([sources, targets + len(left)])
-    names, edges = table.cells[:, list(ends)].distinct()
-    nodes = _as_meant([unguard(name) for name in names], table)
+    names, edges = table.columns(ends).distinct()
+    nodes = _as_meant([unguard(name) if name[0] == "'" else name for name in names], table)
     if nodes != names and len(distinct := dict(zip(dict.fromkeys(nodes), count()))) < len(nodes):
         nodes, edges = list(distinct), np.array([distinct[name] for name in nodes])[edges]
     return nodes, np.ascontiguousarray(edges.T, np.int64)

@@ -33,11 +33,12 @@ def matrix_records(
     if matrix.dtype.kind not in "biuf":
         raise source.fault(f"the matrix needs real numbers, but holds {matrix.dtype}.")
     entries = sp.coo_array(matrix.astype(np.float64, copy=False))
-    entries.eliminate_zeros()
+    if not entries.data.all():
+        entries.eliminate_zeros()
     if len(bad := np.flatnonzero(~np.isfinite(entries.data) & (entries.row != entries.col))):
         place = f"row {entries.row[bad[0]] + 1}, column {entries.col[bad[0]] + 1}"
         raise source.fault(f"{place} is not a finite number. Write 0 where there is no edge.")
-    edges = np.stack([entries.col, entries.row])
+    edges = np.stack([entries.col, entries.row], dtype=np.int64)
     if source.options.rows == "sources":
         edges = edges[::-1]
     source.note(f"An adjacency matrix, whose rows are the {source.options.rows} (see `rows`).")

@@ -40,8 +40,13 @@ def read_matrix_market(source: Source[GraphOptions]) -> Records:
             int(table.lines[0]),
         )
     matrix = sp.coo_array((values, (rows, columns)), shape=(n, n))
-    # Some files say `symmetric` and list both triangles all the same.
     one_triangle = (rows >= columns).all()
+    if mirror > 0 and one_triangle:
+        source.note("The matrix is symmetric, so the graph is undirected.")
+        records = replace(matrix_records(matrix, source), arcs=False, matrix=False)
+        records.edges = records.edges[:: 1 if source.options.rows == "targets" else -1]
+        return replace(records, nodes=range(1, n + 1))
+    # Some files say `symmetric` and list both triangles all the same.
     if mirror and (one_triangle or (matrix != mirror * matrix.T).nnz):
         off = rows != columns
         places = np.r_[rows, columns[off]], np.r_[columns, rows[off]]
@@ -65,10 +70,12 @@ def _sizes(table: Table, dense: bool, mirror: int) -> tuple[int, int]:
 
 def _sparse(body: Table, n: int) -> tuple[Array, Array, Array]:
     places = body.numbers([0, 1])
-    if (bad := (places < 1) | (places > n) | (places % 1 != 0)).any():
+    with np.errstate(invalid="ignore"):
+        whole = places.astype(np.int32)
+    if (bad := (whole < 1) | (whole > n) | (whole != places)).any():
         raise body.fault(f"rows and columns count from 1 to {n}.", int(bad.any(axis=1).argmax()))
     valued = not body.cells[:, 2].blank.all()
-    rows, columns = places.T.astype(np.int64) - 1
+    rows, columns = whole[:, 0] - 1, whole[:, 1] - 1
     return rows, columns, body.numbers([2])[:, 0] if valued else np.ones(len(rows))
 
 

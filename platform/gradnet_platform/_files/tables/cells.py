@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gradnet_core._internal import Array
+from gradnet_platform._files.tables.splitting import number_texts, offsets_of
 
 _BLOCK = 50_000
+_MANY = 20_000
 
 
 def to_arrow(values: Array) -> pa.Array:
@@ -34,7 +37,7 @@ def to_numpy(values: pa.Array, dtype: Any) -> Array:
     return np.frombuffer(values.buffers()[1], dtype)[values.offset : values.offset + len(values)]
 
 
-def split(text: str, separator: str) -> pa.Array:
+def _split(text: str, separator: str) -> pa.Array:
     """The pieces of a text as an Arrow array."""
     data = text.encode(errors="replace")
     buffers = [None, pa.py_buffer(np.array([0, len(data)], np.int64)), pa.py_buffer(data)]
@@ -46,7 +49,7 @@ def pack(texts: Sequence[str]) -> pa.Array:
     joined = "\0".join(texts)
     if joined.count("\0") >= len(texts):
         joined = "\0".join(text.replace("\0", "") for text in texts)
-    return split(joined, "\0")[: len(texts)]
+    return _split(joined, "\0")[: len(texts)]
 
 
 class Texts:
@@ -77,13 +80,19 @@ class Cells:
     index: Array
 
     @classmethod
-    def of(cls, texts: pa.Array, widths: Array) -> Cells:
-        """Rows of these widths, cut from the texts in turn, trimmed and padded with blanks."""
-        texts = pc.utf8_trim_whitespace(texts.cast(pa.large_string()))
-        places = np.arange(len(texts), dtype=np.int32)
-        places[to_numpy(pc.binary_length(texts), np.int64) == 0] = -1
-        index = np.full((len(widths), widths.max(initial=0)), -1, np.int32)
-        index[np.arange(index.shape[1]) < widths[:, None]] = places
+    def of(cls, texts: pa.Array, widths: Array, step: int = 1, trim: bool = True) -> Cells:
+        """Rows of these widths, cut from every `step`-th text, trimmed and padded with blanks."""
+        if trim:
+            texts = pc.utf8_trim_whitespace(texts.cast(pa.large_string()))
+        places = np.arange(0, len(texts), step, dtype=np.int32)
+        if len(places):
+            offsets = offsets_of(texts)
+            places[offsets[1::step] == offsets[:-1:step]] = -1
+        width = int(widths.max(initial=0))
+        if len(places) == width * len(widths):
+            return cls(texts, places.reshape(len(widths), width))
+        index = np.full((len(widths), width), -1, np.int32)
+        index[np.arange(width) < widths[:, None]] = places
         return cls(texts, index)
 
     @classmethod
@@ -103,6 +112,13 @@ class Cells:
     @property
     def blank(self) -> Array:
         return self.index < 0
+
+    def filled_along(self, axis: int) -> Array:
+        """Which columns (axis 0) or rows (axis 1) have a cell that is not blank."""
+        ends = self.index[[0, -1]].T if axis == 0 else self.index[:, :1]
+        filled = (ends >= 0).any(axis=1)  # which settles most, and is far quicker
+        filled[~filled] = (self.index.compress(~filled, axis=1 - axis) >= 0).any(axis=axis)
+        return filled
 
     def transposed(self) -> Cells:
         return Cells(self.texts, self.index.T)
@@ -124,7 +140,11 @@ class Cells:
     def equal(self, text: str) -> Array:
         if not text:
             return self.blank
-        return self._mask(pc.equal(self._filled(), pack([text])[0]))
+        offsets, wanted = offsets_of(self.texts), pack([text])
+        lengths = offsets[1:].take(self.index) - offsets.take(self.index)
+        found = np.asarray((lengths == offsets_of(wanted)[1]) & ~self.blank)
+        found[found] = self[found].one_of([text])
+        return found
 
     def one_of(self, texts: Sequence[str]) -> Array:
         """Which cells are exactly one of these texts."""
@@ -136,11 +156,14 @@ class Cells:
 
     def distinct(self) -> tuple[list[str], Array]:
         """The texts in order of first appearance, and each cell's place among them, or −1."""
+        if len(places := self._places()) > _MANY and (found := number_texts(self.texts, places)):
+            return self.texts.take(to_arrow(found[1])).to_pylist(), self._spread(found[0], -1)
         encoded = self._filled().dictionary_encode()
         return encoded.dictionary.to_pylist(), self._spread(to_numpy(encoded.indices, np.int32), -1)
 
     def with_booleans_as_numbers(self) -> Cells:
-        texts, zero = pa.concat_arrays([self.texts, pack(["0", "1"])]), len(self.texts)
+        texts = pa.concat_arrays([self.texts, pack(["0", "1"]).cast(self.texts.type)])
+        zero = len(self.texts)
         numbers = np.where(self.among(["true"]), zero + 1, zero)
         return Cells(texts, np.where(self.among(["true", "false"]), numbers, self.index))
 
@@ -149,22 +172,33 @@ class Cells:
 
     def floats(self, mark: str = ".") -> Array | None:
         """The values, with NaN for a blank, if every cell is a plain number: the quick way."""
-        texts = self._filled()
-        try:
+        places = self._places()
+        values = np.empty(len(places))
+        # Arrow is slow to give up on a column of words, so the first block is short.
+        for start, stop in pairwise([0, *range(100, len(places), _BLOCK), len(places)]):
+            texts = self.texts.take(to_arrow(places[start:stop]))
             if mark == ",":
                 texts = pc.replace_substring(pc.replace_substring(texts, ".", "?"), ",", ".")
-            texts[:100].cast(pa.float64())  # Arrow is slow to give up on a column of words
-            return self._spread(to_numpy(texts.cast(pa.float64()), np.float64), np.nan)
-        except pa.ArrowInvalid:
-            return None
+            try:
+                values[start:stop] = to_numpy(texts.cast(pa.float64()), np.float64)
+            except pa.ArrowInvalid:
+                return None
+        return self._spread(values, np.nan)
+
+    def _places(self) -> Array:
+        """The place among the texts of each cell that is not blank, row by row."""
+        places = self.index.ravel()
+        return places if places.min(initial=0) >= 0 else places[places >= 0]
 
     def _filled(self) -> pa.Array:
-        return self.texts.take(to_arrow(self.index[~self.blank]))
+        return self.texts.take(to_arrow(self._places()))
 
     def _mask(self, flags: pa.Array) -> Array:
         return self._spread(to_numpy(flags.cast(pa.uint8()), np.bool_), False)
 
     def _spread(self, values: Array, blank: Any) -> Array:
+        if len(values) == self.index.size:
+            return np.require(values.reshape(self.shape), requirements="W")
         result = np.full(self.shape, blank, values.dtype)
         result[~self.blank] = values
         return result

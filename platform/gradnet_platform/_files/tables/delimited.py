@@ -6,14 +6,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from gradnet_core._internal import Array
 from gradnet_platform._files.limits import MAX_CELLS, MAX_EDGES
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
-from gradnet_platform._files.tables.cells import split, to_numpy
 from gradnet_platform._files.tables.numbers import is_number
 from gradnet_platform._files.tables.sniffing import (
     COMMENT,
@@ -23,8 +19,10 @@ from gradnet_platform._files.tables.sniffing import (
     sample_lines,
     split_line,
 )
+from gradnet_platform._files.tables.splitting import split_cells
 from gradnet_platform._files.tables.table import Table
 
+_SPACES = " \t\f"
 _EXCEL_HINT = re.compile(r'"?sep=(.)[";,]*(?=\n)', re.IGNORECASE)
 _MARKDOWN_RULE = re.compile(r"(?m)^\|?( *:?-{3,}:? *\|)+( *:?-{3,}:?)? *$")
 _ENDED = re.compile(r"[^;]*\S[ \t][^;]*\d[ \t]*;[ \t]*")  # rows as TNTP and MATLAB end them
@@ -39,7 +37,8 @@ def split_text(
 ) -> Table:
     """The table in a file of delimited text. `names_alone` allows one column of free text."""
     text, stated = source.text, delimiter or source.options.delimiter
-    source.check_size(text.count("\n"), MAX_EDGES, "lines")
+    if len(text) > 2 * MAX_EDGES:
+        source.check_size(text.count("\n"), MAX_EDGES, "lines")
     if hint := _EXCEL_HINT.match(text):
         stated, text = stated or hint[1], text[hint.end() :]
     if rule := _MARKDOWN_RULE.search(text, 0, 5000):
@@ -67,18 +66,13 @@ def split_text(
 
 def _cut(source: Source[FileOptions], text: str, delimiter: str, first: int = 1) -> Table:
     """The table of a text without quotation marks, whose first line has the number `first`."""
-    if delimiter != " ":
+    if len(text) > MAX_CELLS and delimiter != " ":
         source.check_size(text.count(delimiter), MAX_CELLS, "cells")
-    texts, widths = _split_rows(text, delimiter)
-    return Table.cut(source, texts, widths, np.arange(first, first + len(widths)))
-
-
-def _split_rows(text: str, delimiter: str) -> tuple[pa.Array, Array]:
-    if delimiter == " ":
-        rows = pc.utf8_split_whitespace(pc.utf8_trim_whitespace(split(text, "\n")))
-    else:
-        rows = pc.split_pattern(split(text, "\n"), delimiter)
-    return rows.values, np.diff(to_numpy(rows.offsets, np.int32))
+    texts, widths = split_cells(text, delimiter)
+    source.check_size(len(widths), MAX_EDGES, "lines")
+    spaces = (space in text for space in _SPACES if space != delimiter)
+    padded = delimiter != " " and (not text.isascii() or any(spaces))
+    return Table.cut(source, texts, widths, np.arange(first, first + len(widths)), 2, padded)
 
 
 def _without_comments(
@@ -117,7 +111,7 @@ def _without_comments(
             lines[i] = TRAILING_COMMENT.sub("", line)
         started = started or bool(line.strip())
         quoted ^= line.count('"') % 2 == 1
-    return "\n".join(lines) + text[end:], above
+    return text.replace(text[:end], "\n".join(lines), 1), above  # with one copy of a large text
 
 
 def _mend_tabs(text: str) -> str:

@@ -30,7 +30,7 @@ def without_title(table: Table, knows: Knows) -> Table:
         title = " ".join(filter(None, table.row(0)))
         table.source.note(f"{skip} row(s) above the table were skipped, from {title!r:.60}.")
         table = table.below(skip)
-    used = np.flatnonzero(~table.cells.blank.all(axis=0))
+    used = np.flatnonzero(table.cells.filled_along(0))
     start = used[0] if len(table.cells) > 1 else 0
     return without_totals(replace(table, cells=table.cells[:, start : used[-1] + 1]))
 
@@ -160,8 +160,9 @@ def _is_prose(table: Table, filled: list[int], row: int) -> bool:
 
 def _below_header(table: Table) -> Table:
     """Without the header, which stands several times in files that were joined end to end."""
-    again = np.arange(len(table.cells))
-    for column, name in enumerate(table.row(0)[:SAMPLE]):
+    names = table.row(0)[:SAMPLE]
+    again = np.flatnonzero(table.cells[:, 0].equal(names[0]))
+    for column, name in enumerate(names[1:], 1):
         again = again[table.cells[again, column].equal(name)]
     if len(again) == 1 or table.width == 1:
         return table.below(1)

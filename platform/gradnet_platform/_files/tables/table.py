@@ -63,16 +63,26 @@ class Table:
 
     @classmethod
     def cut(
-        cls, source: Source[FileOptions], texts: pa.Array, widths: Array, lines: Array
+        cls,
+        source: Source[FileOptions],
+        texts: pa.Array,
+        widths: Array,
+        lines: Array,
+        step: int = 1,
+        trim: bool = True,
     ) -> Table:
-        """From all the texts, row by row, and the width and the line of each row."""
+        """From the texts, as `Cells.of` takes them, and the width and the line of each row."""
+        if not widths.all():
+            widths, lines = widths[widths > 0], lines[widths > 0]
         width = int(widths.max(initial=0))
         source.check_size(width, MAX_COLUMNS, "columns")
         source.check_size(width * len(widths), MAX_CELLS, "cells")
-        cells = Cells.of(texts, widths)
-        if not (filled := ~cells.blank.all(axis=1)).any():
+        cells = Cells.of(texts, widths, step, trim)
+        if not (filled := cells.filled_along(1)).any():
             raise source.fault("the table is empty. Check that it was saved in full.")
-        return cls(source, cells[filled], lines[filled])
+        return (
+            cls(source, cells, lines) if filled.all() else cls(source, cells[filled], lines[filled])
+        )
 
     @property
     def width(self) -> int:
@@ -80,6 +90,12 @@ class Table:
 
     def row(self, index: int) -> list[str]:
         return self.cells[index].tolist()
+
+    def columns(self, which: Sequence[int]) -> Cells:
+        """The cells of these columns, which are not copied where they stand side by side."""
+        if len(which) and list(which) == list(range(which[0], which[-1] + 1)):
+            return self.cells[:, which[0] : which[-1] + 1]
+        return self.cells[:, list(which)]
 
     def sample(self, column: int, start: int = 0) -> list[str]:
         return self.cells[start : start + SAMPLE, column].tolist()
@@ -153,12 +169,12 @@ class Table:
 
         With `gaps`, a word for a missing value, such as NA, counts as empty.
         """
-        cells = self.cells[:, list(columns)]
+        cells = self.columns(columns)
         if gaps:
             cells = Cells(cells.texts, np.where(cells.among(GAPS), -1, cells.index))
         values = self._floats(cells)
         bad = ~np.isfinite(values)
-        if blank is not None:
+        if blank is not None and bad.any():
             values[cells.blank], bad = blank, bad & ~cells.blank
         if bad.any():
             row, column = divmod(int(bad.argmax()), bad.shape[1])
