@@ -8,10 +8,11 @@ Shampine and Verwer), whose work grows only as the square root of the stiffness.
 
 import math
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
+from gradnet_core._dynamics.methods import chebyshev
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 
@@ -20,7 +21,6 @@ _GROWTH = 0.25  # a step's share of the time so far: a mode is down to e⁻¹⁰
 _LONGEST = 1 / 12  # of the horizon
 _CLASSICAL_LIMIT = 2.5  # on step × stiffness; the method itself is stable up to 2.78
 _WORTH_CHEBYSHEV = 8  # below this, several classical steps cost little more, and err far less
-_DAMPING = 2.0  # far above RKC's usual 2/13, for a wider region of stability on directed networks
 MOST_STAGES = 400_000
 _CLASSICAL = np.array(
     [[0, 0, 1 / 2, 0], [0, 0, 1 / 2, 0], [0, 0, 1, 0], [1 / 3, 2 / 3, 1 / 6, 1 / 6]]
@@ -109,20 +109,6 @@ def _method(reach: float) -> Array:
     if reach <= _CLASSICAL_LIMIT:
         return _CLASSICAL
     count = max(3, int(math.sqrt(reach / 0.55)))
-    while _chebyshev(count)[1] < reach:
+    while chebyshev(count)[1] < reach:
         count += 1 + count // 50
-    return _chebyshev(count)[0]
-
-
-@cache
-def _chebyshev(count: int) -> tuple[Array, float]:
-    """RKC with this many stages, and how far along the negative axis it is stable."""
-    w0 = 1 + _DAMPING / count**2
-    j, angle = np.arange(count + 1), math.acosh(w0)
-    value, slope = np.cosh(j * angle), j * np.sinh(j * angle) / math.sinh(angle)
-    bend = (j**2 * value - w0 * slope) / (w0**2 - 1)  # Chebyshev's differential equation
-    w1 = slope[-1] / bend[-1]
-    b = (bend[2:] / slope[2:] ** 2)[(j - 2).clip(min=0)]
-    ratio = 2 * b[2:] / b[1:-1]
-    later = [ratio * w0, -b[2:] / b[:-2], ratio * w1, ratio * w1 * (b * value - 1)[1:-1]]
-    return np.vstack([[0, 0, b[1] * w1, 0], np.transpose(later)]), (1 + w0) / w1
+    return chebyshev(count)[0]

@@ -1,19 +1,46 @@
-"""Gradients that trade time for memory."""
+"""Gradients that trade time for memory.
+
+`torch.utils.checkpoint` does the same, but its first call spends seconds importing a compiler.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext
+from itertools import count
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
+Result = TypeVar("Result")
 Piece = Callable[..., tuple[Tensor, ...]]
 
 
-def recomputed(piece: Piece, *inputs: Tensor) -> tuple[Tensor, ...]:
-    """`piece(*inputs)`, keeping only the inputs, and running it again for the gradient.
+def checkpointed(work: Callable[[], Result]) -> Result:
+    """`work()`, keeping nothing for the gradient, which runs it again as it ran the first time."""
+    dtype, device = torch.get_default_dtype(), torch.get_default_device()
+    numbers, held = count(), dict[int, Tensor]()
 
-    `torch.utils.checkpoint` does the same, but its first call spends seconds importing a compiler.
-    """
+    def fetch(number: int) -> Tensor:
+        if number not in held:
+            again, usual = count(), torch.get_default_dtype()
+            torch.set_default_dtype(dtype)
+            hooks = saved_tensors_hooks(
+                lambda x: held.setdefault(next(again), x.detach()), lambda x: x
+            )
+            try:
+                with nullcontext() if device.type == "cpu" else device, torch.enable_grad(), hooks:
+                    work()
+            finally:
+                torch.set_default_dtype(usual)
+        return held.pop(number)
+
+    with saved_tensors_hooks(lambda _: next(numbers), fetch):
+        return work()
+
+
+def recomputed(piece: Piece, *inputs: Tensor) -> tuple[Tensor, ...]:
+    """`piece(*inputs)`, keeping only the inputs. It must use no other tensor with a gradient."""
     outputs: tuple[Tensor, ...] = _Recomputed.apply(piece, *inputs)
     return outputs
 

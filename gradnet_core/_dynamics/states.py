@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gradnet_core._errors import DivergenceError, InputError
+from gradnet_core._graph import Array
 from gradnet_core._network import Network
 
 Dynamics = Callable[[Any, Tensor, Network], Tensor]
@@ -40,8 +41,10 @@ def spread(state: Tensor, returned: Any) -> Tensor:
     return state.expand(returned.shape)
 
 
-def require_finite(states: Tensor, times: Tensor | Sequence[int], advice: str) -> Tensor:
+def require_finite(states: Tensor, times: Array | Sequence[int], advice: str) -> Tensor:
     """The states, unless one of them has left the finite numbers."""
+    if states.detach().sum().isfinite():
+        return states
     finite = states.detach().isfinite().reshape(len(states), -1).all(1)
     if not finite.all():
         raise blow_up(float(times[int(finite.int().argmin())]), advice)
@@ -51,3 +54,22 @@ def require_finite(states: Tensor, times: Tensor | Sequence[int], advice: str) -
 def blow_up(time: float, advice: str) -> DivergenceError:
     """The error for a state that is no longer finite."""
     return DivergenceError(f"the state is no longer finite at t = {time:.6g}. {advice}")
+
+
+def as_reals(x: Tensor) -> Tensor:
+    """A complex tensor as pairs along a last dimension, and a real one as it is."""
+    return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x.resolve_neg()
+
+
+def from_reals(x: Tensor, like: Tensor) -> Tensor:
+    """Undo `as_reals`, in the type of `like`."""
+    return (torch.view_as_complex(x.contiguous()) if like.is_complex() else x).to(like.dtype)
+
+
+def as_numbers(x: Tensor) -> Array:
+    """A tensor's real numbers in a row, in float64, even from within torch.func."""
+    x = as_reals(x.detach())
+    while torch._C._functorch.is_gradtrackingtensor(x):
+        x = torch._C._functorch.get_unwrapped(x)
+    with torch._C._DisableFuncTorch():
+        return np.array(x.detach().cpu().numpy(), np.float64, order="C").reshape(-1)

@@ -9,6 +9,11 @@ from scipy.linalg import expm
 from gradnet_core import DivergenceError, InputError, Network, integrate, iterate
 
 X0 = [1.0, 0.0, -0.5, 0.25]
+WAYS = {
+    "torch": {"compile": False},
+    "checkpoints": {"compile": False, "adjoint": True},
+    "compiled": {"compile": True},
+}
 
 
 def ring(dtype=torch.float64):
@@ -29,14 +34,12 @@ def exact(network, x0, time, factor=1):
     return torch.matrix_exp(generator) @ generator.new_tensor(x0)
 
 
-@pytest.mark.parametrize("adjoint", [False, True])
+@pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
 @pytest.mark.parametrize("options", [{}, {"step": 0.025}], ids=["adaptive", "fixed"])
 @pytest.mark.parametrize(("f", "factor"), [(diffusion, 1), (walk, 1j)], ids=["real", "complex"])
-def test_states_and_gradients_match_the_matrix_exponential(f, factor, options, adjoint):
+def test_states_and_gradients_match_the_matrix_exponential(f, factor, options, way):
     network, times = ring(), [0, 0.21, 0.5]
-    found = integrate(
-        f, network, np.array(X0, type(factor * 1.0)), times, adjoint=adjoint, **options
-    )
+    found = integrate(f, network, np.array(X0, type(factor * 1.0)), times, **way, **options)
     wanted = torch.stack([exact(network, X0, t, factor) for t in times])
     torch.testing.assert_close(found, wanted, atol=2e-6, rtol=0)
     ours, true = (torch.autograd.grad((x**3).real.sum(), network.weights) for x in (found, wanted))
