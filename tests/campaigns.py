@@ -5,7 +5,7 @@ import json
 
 from gradnet_platform._problem.problem import load_problem
 from gradnet_platform._problem.task import build_task
-from gradnet_platform._runs.restart import run_restart
+from gradnet_platform._runs.attempt import run_attempt
 from gradnet_platform._tracking.store import open_client
 
 
@@ -35,7 +35,4 @@ def values_of(problem, changes=None):
     """The value of each restart of a problem, run in this process."""
     loaded = load_problem(problem, changes)
     task = build_task(loaded)
-    return [
-        run_restart(task, restart, lambda event: None, lambda: False).value
-        for restart in range(loaded.keys.restarts)
-    ]
+    return [run_attempt(task, restart).value for restart in range(loaded.keys.restarts)]

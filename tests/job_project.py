@@ -71,10 +71,10 @@ def write_project(root, hold):
 def run_here(problem, restart=0):
     """A problem's value and its weights by edge, with no Ray, MLflow or job."""
     from gradnet_platform._problem.task import build_task
-    from gradnet_platform._runs.restart import run_restart
+    from gradnet_platform._runs.attempt import run_attempt
 
     task = build_task(problem)
-    outcome = run_restart(task, restart, lambda _: None, lambda: False)
+    outcome = run_attempt(task, restart)
     ends = np.array(task.space.graph.nodes)[task.space.graph.edges.T].tolist()
     return outcome.value, dict(zip(map(frozenset, ends), outcome.weights, strict=True))
 

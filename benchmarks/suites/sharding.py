@@ -99,24 +99,24 @@ def tracking(nodes: int, steps: int) -> dict[str, Any]:
     from gradnet_core._training.optimize import solve
     from gradnet_platform._problem.problem import load_problem
     from gradnet_platform._problem.task import build_task
-    from gradnet_platform._runs import restart
+    from gradnet_platform._runs import attempt
 
     observing: list[float] = []
 
-    class Timed(restart.Reporter):
+    class Timed(attempt.Reporter):
         def __call__(self, progress: Any) -> bool:
             began = time.perf_counter()
             stop = super().__call__(progress)
             observing.append(time.perf_counter() - began)
             return stop
 
-    restart.Reporter = Timed  # type: ignore[misc]
+    attempt.Reporter = Timed  # type: ignore[misc]
     bare, tracked, around = [], [], []
     with scratch_store() as folder:
         problem = _problem(folder, "heavy", nodes, steps, 0)
         task = build_task(load_problem(problem))
         for _ in range(_REPEATS):
-            with restart.threads(1):
+            with attempt.threads(1):
                 bare.append(solve(task.space, task.objective, task.train, task.smoothing).seconds)
             began = time.perf_counter()
             result = gradnet_platform.run(problem, folder / "out", overwrite=True)

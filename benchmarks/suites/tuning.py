@@ -56,7 +56,7 @@ def _tuned(campaign: Any, folder: Path, display: Any) -> dict[str, Any]:
 
 def overhead() -> dict[str, Any]:
     """From the end of the first trial, with each trial's files, picture and MLflow run."""
-    from gradnet_platform._runs.display import Display
+    from gradnet_platform._runs.events import Display
 
     ends: list[float] = []
     actors = set()
@@ -82,7 +82,7 @@ def overhead() -> dict[str, Any]:
 
 
 def search() -> dict[str, Any]:
-    from gradnet_platform._runs.display import Display
+    from gradnet_platform._runs.events import Display
 
     with scratch_store() as folder:
         result = _tuned(ROOT / "tune_configs" / "quick.yaml", folder, Display())

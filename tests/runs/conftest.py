@@ -21,6 +21,9 @@ def loss(network):
         time.sleep(0.2)
     if (HERE / "refuse-uniform").exists() and weights.min() == weights.max():
         raise ValueError("too even")
+    if (HERE / "hang").exists() and torch.distributed.get_rank() == 0:
+        (HERE / f"hangs-{os.getpid()}").touch()
+        time.sleep(1000)
     poison = torch.nan if (HERE / "nan").exists() else 0.0
     return resistance(network) + poison, {"w[max]": weights.amax(-1)}
 """
@@ -66,7 +69,7 @@ def undisturbed(tmp_path_factory):
     """The weights of the problem's first four restarts, each run alone in this process."""
     from gradnet_platform._problem.problem import load_problem
     from gradnet_platform._problem.task import build_task
-    from gradnet_platform._runs.restart import run_restart
+    from gradnet_platform._runs.attempt import run_attempt
 
     task = build_task(load_problem(write_problem(tmp_path_factory.mktemp("reference")) / "p.yaml"))
-    return [run_restart(task, restart, lambda _: None, lambda: False) for restart in range(4)]
+    return [run_attempt(task, restart) for restart in range(4)]

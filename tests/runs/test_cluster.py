@@ -3,6 +3,7 @@
 import os
 import signal
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,15 +11,20 @@ import ray
 import torch
 from ray.cluster_utils import Cluster
 
+from campaigns import rows_of
 from gradnet_core import GradNetError, InputError
 from gradnet_platform._cluster.connection import cluster_nodes
+from gradnet_platform._cluster.faults import Faults
 from gradnet_platform._cluster.health import examine
 from gradnet_platform._cluster.plan import Nodes, make_plan
-from gradnet_platform._cluster.pool import Pool
 from gradnet_platform._problem.problem import load_problem
 from gradnet_platform._problem.task import build_task
-from gradnet_platform._runs.events import Outcome, Saved
-from gradnet_platform._runs.restart import run_restart
+from gradnet_platform._runs.attempt import run_attempt
+from gradnet_platform._runs.events import Display, Outcome, Saved
+from gradnet_platform._runs.pool import Pool
+from gradnet_platform._tuning.campaign import load_campaign
+from gradnet_platform._tuning.tune import run_campaign
+from harness import until
 
 
 @pytest.fixture(scope="module")
@@ -39,25 +45,59 @@ def cluster():
 def planned(work, nodes, changes):
     problem = load_problem(work / "p.yaml", changes)
     task = build_task(problem)
-    return task, make_plan(problem.keys.resources, problem.keys.restarts, task, nodes)
+    return task, make_plan(problem, problem.keys.restarts, task, nodes)
 
 
 def spread(work, changes, watch=lambda event: None):
     """Run the problem on the cluster, and return its task, its outcomes and the notes."""
-    task, plan = planned(work, cluster_nodes(), changes)
+    task, plan = planned(work, cluster_nodes(), {"train.device": "cpu", **changes})
     saved, outcomes, notes = {}, {}, []
 
-    def emit(event):
+    def record(restart, event):
         if isinstance(event, Saved):
-            saved[event.restart] = event.data
+            saved[restart] = event.data
         elif isinstance(event, Outcome):
-            outcomes[event.restart] = event
+            outcomes[restart] = event
         watch(event)
 
-    Pool(task, plan, saved.get, emit, notes.append).run(
-        range(changes.get("restarts", 1)), lambda: False
-    )
+    pool = Pool(task, Faults(plan, notes.append), saved.get, record)
+    pool.run(range(changes.get("restarts", 1)), lambda: False)
     return task, [outcomes[restart] for restart in sorted(outcomes)], notes
+
+
+@pytest.fixture
+def searched(work, store, monkeypatch):
+    """Runs the problem as the one trial of a campaign, and returns its row and the notes."""
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", store["MLFLOW_TRACKING_URI"])
+
+    class Watching(Display):
+        def __init__(self, watch):
+            self.notes, self.watch = [], watch
+
+        def note(self, text):
+            self.notes.append(text)
+
+        def progress(self, label, point, steps):
+            self.watch(Saved(b""))
+
+        def ended(self, label, outcome):
+            self.outcome = outcome
+
+    def search(changes, watch=lambda event: None):
+        fixed, display = {"train.device": "cpu", **changes}, Watching(watch)
+        keys = {"problem": work / "p.yaml", "set": fixed, "search": {"train.steps": [50]}}
+        options = {"resume": False, "overwrite": True, "address": None}
+        run_campaign(load_campaign(keys), work / "out", display, **options)
+        assert [row["status"] for row in rows_of(work / "out")] == ["finished"]
+        return None, [display.outcome], [note for note in display.notes if "lost" in note]
+
+    return search
+
+
+@pytest.fixture(params=["Restart", "Trial"])
+def execute(request, work, searched):
+    """Either executor, with the word for its attempts."""
+    return request.param, searched if request.param == "Trial" else partial(spread, work)
 
 
 def assert_same(outcomes, expected):
@@ -70,7 +110,7 @@ def assert_same(outcomes, expected):
         )
 
 
-def test_restarts_over_reused_teams_on_half_gpus_equal_one_process_and_one_may_fail(
+def test_restarts_over_reused_groups_on_half_gpus_equal_one_process_and_one_may_fail(
     cluster, work, undisturbed
 ):
     (work / "refuse-uniform").touch()
@@ -98,7 +138,7 @@ def test_more_shards_than_samples_with_lbfgs_and_an_edge_limit(cluster, work):
         work, {**changes, "network.max_edges": 3, "train.finish": False, "resources": resources}
     )
     assert len(outcomes[0].devices) == 3
-    assert_same(outcomes, [run_restart(task, 0, lambda _: None, lambda: False)])
+    assert_same(outcomes, [run_attempt(task, 0)])
 
 
 class Once:
@@ -115,31 +155,43 @@ class Once:
             self.hold.unlink()
 
 
-def test_a_killed_shard_is_replaced_and_the_answer_is_the_same(cluster, work, undisturbed):
+def test_a_killed_follower_is_noticed_though_its_leader_hangs_as_under_nccl(
+    cluster, work, undisturbed, execute
+):
     def kill():
-        pids = {int(file.name[4:]) for file in work.glob("pid-*")}
-        os.kill(max(pids), signal.SIGKILL)
+        (work / "hang").touch()
+        leader = until(lambda: next(work.glob("hangs-*"), None)).name[6:]
+        (work / "hang").unlink()
+        (follower,) = {file.name[4:] for file in work.glob("pid-*")} - {leader}
+        os.kill(int(follower), signal.SIGKILL)
 
-    _, (outcome,), notes = spread(work, {"resources": {"shards": 2}}, Once(work, kill))
-    assert notes == ["A worker was lost. Restart 0 goes on from its checkpoint."]
+    word, run = execute
+    _, (outcome,), notes = run({"resources": {"shards": 2, "gpus": 1}}, Once(work, kill))
+    assert notes == [f"A worker was lost. {word} 0 goes on from its checkpoint."]
     assert sorted(device[-6:-1] for device in outcome.devices) == ["GPU 0", "GPU 1"]
     assert_same([outcome], undisturbed)
 
 
-def test_a_node_leaves_and_the_run_makes_do_with_fewer_shards(cluster, work, undisturbed):
+def test_a_node_leaves_and_the_work_makes_do_with_fewer_shards(cluster, work, undisturbed, execute):
     node = cluster.add_node(num_cpus=2, labels={"ray.io/node-group": "spare"})
     assert cluster_nodes().autoscaling
     resources = {"shards": 3, "gpus": 0, "cpus": 2}
     leave = Once(work, lambda: cluster.remove_node(node, allow_graceful=False))
-    _, (outcome,), notes = spread(work, {"resources": resources}, leave)
+    _, (outcome,), notes = execute[1]({"resources": resources}, leave)
     assert notes
     assert len(outcome.devices) == 2
     assert_same([outcome], undisturbed)
 
 
-def test_a_wait_for_nodes_ends_with_what_was_asked_and_what_there_is(cluster, work):
+def test_a_wait_for_nodes_ends_with_what_was_asked_and_what_there_is(cluster, execute):
     with pytest.raises(GradNetError, match=r"within 1 s for 3 worker.*1 GPU.*4 CPU\(s\) and 2 GPU"):
-        spread(work, {"resources": {"shards": 3, "gpus": 1, "wait": 1}})
+        execute[1]({"resources": {"shards": 3, "gpus": 1, "wait": 1}})
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs GPUs that Ray offers and torch lacks")
+def test_a_worker_that_cannot_use_its_gpu_fails_by_name(cluster, execute):
+    with pytest.raises(GradNetError, match=r"^the worker \(.*Ray GPU \d\) was given a GPU, but"):
+        execute[1]({"resources.gpus": 1, "train.device": "auto"})
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs GPUs that Ray offers and torch lacks")
@@ -158,7 +210,10 @@ def test_the_doctor_computes_on_each_node_and_finds_gpus_that_torch_cannot_use(
     [
         ([(8, 0)], {}, (1, 1, 1, 0)),
         ([(8, 0)], {"restarts": 20}, (8, 1, 1, 0)),
-        ([(2, 0), (16, 4)], {"restarts": 20}, (4, 1, 1, 1)),
+        ([(2, 0), (16, 4)], {"restarts": 20}, (18, 1, 1, 0)),
+        ([(16, 4)], {"restarts": 20, "smoothing.batch_size": 10**6}, (4, 1, 1, 1)),
+        ([(16, 1)], {"restarts": 16, "smoothing.batch_size": 10**4}, (4, 1, 1, 0.25)),
+        ([(16, 1)], {"restarts": 2, "train.device": "cuda"}, (2, 1, 1, 0.5)),
         ([(16, 4)], {"restarts": 2, "smoothing.batch_size": 10**7}, (2, 2, 1, 1)),
         ([(16, 4)], {"restarts": 20, "train.device": "cpu"}, (16, 1, 1, 0)),
         ([(16, 1)], {"restarts": 20, "resources.gpus": 0.3}, (3, 1, 1, 0.3)),
@@ -168,7 +223,9 @@ def test_the_doctor_computes_on_each_node_and_finds_gpus_that_torch_cannot_use(
 )
 def test_what_is_not_stated_is_chosen_from_the_cluster(work, shapes, changes, expected):
     _, plan = planned(work, Nodes(shapes), changes)
-    assert (plan.teams, plan.shards, plan.cpus, plan.gpus) == expected
+    assert (plan.groups, plan.shards, plan.cpus, plan.gpus) == expected
+    if shapes[-1][1] and not changes.keys() & {"train.device", "resources.gpus"}:
+        assert ("A GPU was chosen" if plan.gpus else "The CPU was chosen") in str(plan)
 
 
 def test_what_can_never_fit_is_refused_unless_the_cluster_can_grow(work):

@@ -6,6 +6,7 @@ import os
 import signal
 import uuid
 from contextlib import ExitStack, suppress
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
@@ -17,6 +18,8 @@ import torch
 import gradnet_platform
 from gradnet_core import InputError
 from gradnet_platform._processes import free_port
+from gradnet_platform._runs.events import Outcome
+from gradnet_platform._runs.results import ranked
 from gradnet_platform._tracking.server import mlflow_server
 from gradnet_platform._tracking.store import open_client
 from harness import gradnet, result_of, started, until
@@ -182,6 +185,12 @@ def test_a_run_that_is_interrupted_and_then_killed_resumes_to_the_same_answer(
     assert result["mlflow_run_id"] == early["mlflow_run_id"]
     client, parent, children = family(store["MLFLOW_TRACKING_URI"], result["mlflow_run_id"])
     assert [run.info.status for run in (parent, *children)] == ["FINISHED"] * 3
+    winner = children[result["best_restart"]]
+    curves = [client.get_metric_history(run.info.run_id, "loss") for run in (parent, winner)]
+    assert result["best_restart"] != early["best_restart"]
+    assert sorted((p.step, p.value) for p in curves[0]) == sorted(
+        (p.step, p.value) for p in curves[1]
+    )
     for run in children:
         assert sorted(
             point.step for point in client.get_metric_history(run.info.run_id, "loss")
@@ -324,3 +333,72 @@ def test_overwriting_never_takes_a_folder_of_the_users(work):
     with pytest.raises(InputError, match="checkpoints is not from GradNet"):
         gradnet_platform.run(work / "p.yaml", work, overwrite=True)
     assert (work / "checkpoints/model.pt").read_text() == "mine"
+
+
+LIMITED = """\
+import warnings
+
+from gradnet_core._internal import Note
+
+
+def loss(network):
+    if network.weights.detach().max() > 0.9:
+        warnings.warn("A weight is large.", Note)
+    misfit = network.node_values("gain") - network.strength()
+    return misfit.square().sum(-1) - network.weights[..., 0]
+"""
+
+
+def test_limits_variables_stages_and_notes_reach_every_record(work, store, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := store["MLFLOW_TRACKING_URI"])
+    (work / "limited.py").write_text(LIMITED)
+    problem = {
+        "network": {"nodes": 3},
+        "budget": {"total": 3},
+        "objective": {"python": f"{work}/limited.py:loss"},
+        "subject_to": [{"name": "algebraic_connectivity", "at_least": 0.3}],
+        "variables": {"gain": {"start": 1, "min": 0, "max": 2}},
+        "restarts": 2,
+        "resources": {"workers": 1},
+        "output": {"pictures": False},
+    }
+    result = gradnet_platform.run(problem, work / "out")
+    graph = gradnet_platform.load_network(result["mlflow_run_id"])
+    ((limit,), stages) = result["constraints"], result["stages"]
+    assert nx.algebraic_connectivity(graph) == pytest.approx(limit["value"])
+    assert (result["status"], limit["value"]) == ("finished", pytest.approx(0.3, rel=1e-2))
+    assert (stages[0]["value"], stages[-1]["value"]) == (result["initial_value"], result["value"])
+    assert result["notes"].count("A weight is large.") == 1
+    with (work / "out/nodes.csv").open() as file:
+        gains = {row["id"]: float(row["gain"]) for row in csv.DictReader(file)}
+    assert gains == pytest.approx({str(n): s for n, s in graph.degree(weight="weight")}, abs=0.02)
+    client, parent, _ = family(uri, result["mlflow_run_id"])
+    assert parent.data.metrics["stage/start"] == result["initial_value"]
+    assert "nodes.csv" in [file.path for file in client.list_artifacts(parent.info.run_id)]
+    assert gradnet_platform.run(problem, work / "out", resume=True) == result
+
+
+def test_a_limit_that_cannot_be_met_exits_with_1_and_keeps_the_nearest_network(work, store):
+    (work / "nodes.csv").write_text("id\na\nb\nc\n")
+    (work / "q.yaml").write_text(
+        "network: {nodes: nodes.csv}\nbudget: {total: 3}\nobjective: effective_resistance\n"
+        "subject_to: [{name: algebraic_connectivity, at_least: 2}]\noutput: {pictures: false}\n"
+    )
+    done = gradnet("run", "q.yaml", "--out", ".", cwd=work, env=store, code=1)
+    result = result_of(work)
+    assert f"infeasible. {result['message']}" in done.stdout
+    assert (result["status"], result["gap"]) == ("infeasible", None)
+    assert result["constraints"][0]["violation"] == pytest.approx(0.5, rel=1e-3)  # λ₂ ≤ 3/2
+    assert (work / "edges.csv").exists()
+    assert (work / "nodes.csv").read_text() == "id\na\nb\nc\n"
+
+
+def test_what_breaks_a_limit_ranks_behind_what_does_not_and_by_how_much():
+    def outcome(status, value, violation):
+        limit = [{"limit": 2, "violation": violation}]
+        return Outcome(0, 0, status, stop="", value=value, constraints=limit, weights=np.ones(1))
+
+    order = [("finished", 9, 1e-9), ("finished", 8, 0), ("infeasible", 10, 0.1)]
+    outcomes = [outcome(*row) for row in (*order, ("infeasible", 11, 0.2), ("failed", 12, 0))]
+    task = SimpleNamespace(objective=SimpleNamespace(maximize=True))
+    assert [o.value for o in ranked(task, outcomes[::-1])] == [9, 8, 10, 11, 12]

@@ -1,31 +1,43 @@
 """Proposals and early stopping, on objectives whose answer is known."""
 
+import itertools
 import math
 import statistics
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from gradnet_platform._tuning.campaign import load_campaign
-from gradnet_platform._tuning.messages import Reached
-from gradnet_platform._tuning.proposals import Proposals
-from gradnet_platform._tuning.stopping import Referee, rung_between, rungs_within
+from gradnet_platform._tuning.rungs import ASHA_RUNGS
+from gradnet_platform._tuning.search import EarlyStopping, Search, param_space
 from gradnet_platform._tuning.tasks import Tasks
+from gradnet_platform._tuning.trial_store import TrialStore
 from gradnet_platform._tuning.trials import Trial
 
 LR = {"train.lr": {"loguniform": [1e-4, 1]}}
 
 
+def unopened(search, fixed=None, **keys):
+    """The store of a campaign that has no folder."""
+    campaign = load_campaign({"problem": "xor-gate", "search": search, "set": fixed, **keys})
+    return TrialStore(campaign, Tasks(campaign), SimpleNamespace(out=Path("none")), ASHA_RUNGS)
+
+
 def searched(search, defaults, score=lambda params: 0.0, afresh=False, **keys):
     """The points of a search that minimises `score`. `afresh` resumes before every trial."""
-    campaign = load_campaign({"problem": "xor-gate", "search": search, **keys})
-    proposals, trials = Proposals(campaign, defaults, maximize=False), []
-    params = {}
-    while params is not None and len(trials) < campaign.trials:
-        run = {"seed": 0, "status": "finished", "value": score(params or defaults)}
-        trials.append(Trial(len(trials), params, status="finished", runs=[run]))
-        proposals = Proposals(campaign, defaults, maximize=False) if afresh else proposals
-        params = proposals.next(len(trials), trials)
-    return [trial.params for trial in trials[1:]]
+    store, searcher = unopened(search, defaults, **keys), None
+    for name in map(str, itertools.count()):
+        if afresh or not searcher:
+            searcher = Search(store)
+            searcher.set_search_properties("value", "min", param_space(store.campaign))
+        if (config := searcher.suggest(name)) == Search.FINISHED:
+            return [trial.params for trial in store.ordered()[1:]]
+        trial = store.trials[int(name)] = store.known[name]
+        assert config == (trial.params or defaults)
+        trial.status = "finished"
+        trial.runs.append({"seed": 0, "status": "finished", "value": score(config)})
+        searcher.on_trial_complete(name)
 
 
 def distance(params):
@@ -57,12 +69,23 @@ def test_a_finite_search_tries_each_point_once_and_not_the_defaults_again(method
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_worse_half_is_stopped_but_never_the_defaults_or_the_first_few(sign):
-    referee = Referee(maximize=sign > 0)
+    store = unopened(LR)
+    store.maximize = sign > 0
+
+    def stops(number, value, **more):
+        """With a new scheduler each time, as after a resume."""
+        scheduler, theirs = EarlyStopping(store), SimpleNamespace(trial_id=f"id {number}")
+        scheduler.set_search_properties("value", "max" if sign > 0 else "min")
+        scheduler.on_trial_add(None, theirs)
+        trial = Trial(number, {}, scores={"80": sign * value})
+        store.trials[number] = store.known[theirs.trial_id] = trial
+        result = {"percent": 80, "value": sign * value, **more}
+        return scheduler.on_trial_result(None, theirs, result) == "STOP"
+
     scores = {1: 5, 2: 4, 3: 3, 4: 3.5, 5: 6, 0: 1}
-    stopped = [n for n, score in scores.items() if referee.stops(n, 80, sign * score)]
-    assert stopped == [4]
-    assert referee.may_catch_up(Reached(80, sign * 3, before=sign * 2))
-    assert not referee.may_catch_up(Reached(80, sign * 3, before=sign * 2.9))
+    assert [number for number, score in scores.items() if stops(number, score)] == [4]
+    assert not stops(6, 3, before=sign * 2)  # it may catch up
+    assert stops(6, 3, before=sign * 2.9)
 
 
 @pytest.mark.parametrize(
@@ -79,9 +102,9 @@ def test_the_worse_half_is_stopped_but_never_the_defaults_or_the_first_few(sign)
 def test_a_run_is_judged_only_where_its_value_says_something(changes, rungs):
     fixed = {"train.schedule": "constant", **changes}
     campaign = load_campaign({"problem": "karate-club", "search": LR, "set": fixed})
-    assert rungs_within(Tasks(campaign).default) == rungs
+    assert ASHA_RUNGS.within(campaign.problem, Tasks(campaign).default) == rungs
 
 
 def test_several_runs_are_judged_between_them_and_not_after_the_last():
-    assert [rung_between(done, 3) for done in (1, 2, 3)] == [20, 40, None]
-    assert rung_between(1, 10) is None
+    assert [ASHA_RUNGS.between(done, 3) for done in (1, 2, 3)] == [20, 40, None]
+    assert ASHA_RUNGS.between(1, 10) is None

@@ -41,8 +41,7 @@ def run(
 
 def describe(result: dict[str, Any], out: Path) -> str:
     """A result for a person to read."""
-    from gradnet_platform._tracking.delivery import Delivery
-    from gradnet_platform._tracking.links import where_to_look
+    from gradnet_platform._cli.terminal import detail_rows, table, value_of
 
     rows = {"status": _status(result)}
     if result["value"] is not None:
@@ -52,8 +51,7 @@ def describe(result: dict[str, Any], out: Path) -> str:
         )
         estimate = ", an estimate" if result["metrics"].get("estimate") else ""
         rows["value"] = (
-            f"{result['value']:.8g} ({result['objective']}{estimate}; {before} "
-            f"{reference or 0:.8g})"
+            f"{value_of(result)} ({result['objective']}{estimate}; {before} {reference or 0:.8g})"
         )
     if result["gap"] is not None:
         side = "above" if result["maximize"] else "below"
@@ -61,6 +59,7 @@ def describe(result: dict[str, Any], out: Path) -> str:
             f"within {100 * result['gap']:.2g}%: no admissible network is {side} "
             f"{result['bound']:.8g}"
         )
+    rows.update(detail_rows(result))
     if (budget := result["budget"]) and budget["unspent"]:
         left = (
             f"{budget['unspent']:.6g} is unspent"
@@ -73,15 +72,8 @@ def describe(result: dict[str, Any], out: Path) -> str:
             f"{name} {value:.4g}" for name, value in result["metrics"].items() if value is not None
         )
     rows["time"] = f"{result['solve_seconds']:.3g} s of optimisation"
-    shown = [
-        name
-        for name in ("changes.csv", "edges.csv", "network.png", "result.json")
-        if (out / name).exists()
-    ]
-    rows["results"] = f"{out} ({', '.join(shown)}, …)"
-    if link := where_to_look(Delivery.read(out)):
-        rows["MLflow"] = link
-    return "\n".join([result["name"], *(f"  {name:8} {text}" for name, text in rows.items())])
+    files = ("changes.csv", "edges.csv", "nodes.csv", "network.png", "result.json")
+    return table(result, rows, out, files)
 
 
 def _status(result: dict[str, Any]) -> str:
@@ -89,6 +81,8 @@ def _status(result: dict[str, Any]) -> str:
     failed = [restart for restart in restarts if restart["status"] == "failed"]
     if result["status"] == "interrupted":
         return "interrupted. The best network so far is saved; go on with --resume."
+    if result["status"] == "infeasible":
+        return f"infeasible. {result['message']}"
     if result["status"] == "failed":
         return f"failed. {failed[0]['reason']}"
     return (

@@ -3,15 +3,15 @@
 import re
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn
 
-from gradnet_platform._runs.display import Display
-from gradnet_platform._runs.events import Outcome, Point
+from gradnet_platform._runs.events import Display, Outcome, Point
 
 _LOG_SECONDS = 5.0
 _STOPS = {"gap": "proven near the optimum", "steps": "step limit", "time": "time limit"}
@@ -20,6 +20,40 @@ _STOPS = {"gap": "proven near the optimum", "steps": "step limit", "time": "time
 def default_folder(name: str) -> Path:
     """results/NAME, where the name cannot lead anywhere else."""
     return Path("results", re.sub(r"[^\w-]+", "-", name))
+
+
+def detail_rows(result: dict[str, Any]) -> dict[str, str]:
+    """The lines of a summary for the limits, worst cases and stages of its best network."""
+    parts = {
+        "limits": [
+            f"{row['name']} {_number(row['value'])} (limit {_number(row['limit'])})"
+            for row in result.get("constraints", ())
+        ],
+        "worst": [f"{r['case']} {_number(r['value'])}" for r in result.get("worst_cases", ())[:3]],
+        "stages": [f"{row['name']} {_number(row['value'])}" for row in result.get("stages", ())],
+    }
+    return {name: ", ".join(items) for name, items in parts.items() if items}
+
+
+def value_of(result: dict[str, Any]) -> str:
+    """The value, with its standard error if the loss is random."""
+    error = f" ± {result['stderr']:.2g}" if result.get("stderr") else ""
+    return f"{result['value']:.8g}{error}"
+
+
+def table(result: dict[str, Any], rows: dict[str, str], out: Path, files: Sequence[str]) -> str:
+    """A summary for a person to read: these rows, and where to find the rest."""
+    from gradnet_platform._tracking.delivery import Delivery
+    from gradnet_platform._tracking.links import where_to_look
+
+    rows["results"] = f"{out} ({', '.join(name for name in files if (out / name).exists())}, …)"
+    if link := where_to_look(Delivery.read(out)):
+        rows["MLflow"] = link
+    return "\n".join([result["name"], *(f"  {name:8} {text}" for name, text in rows.items())])
+
+
+def _number(value: float | None) -> str:
+    return "none" if value is None else f"{value:.6g}"
 
 
 class Terminal(Display):

@@ -39,13 +39,13 @@ def tune(
 
 def describe(result: dict[str, Any], out: Path) -> str:
     """A campaign's summary for a person to read."""
-    from gradnet_platform._tracking.delivery import Delivery
-    from gradnet_platform._tracking.links import where_to_look
+    from gradnet_platform._cli.terminal import detail_rows, table, value_of
     from gradnet_platform._tuning.trials import brief
 
     statuses = {
         "finished": "finished",
         "interrupted": "interrupted. Go on with --resume.",
+        "infeasible": f"infeasible: no trial meets its limits. {result.get('message')}",
         "failed": f"failed: no trial finished. {result['reason']}",
     }
     counts = [f"{count} {status}" for status, count in result["trials"].items() if count]
@@ -59,10 +59,8 @@ def describe(result: dict[str, Any], out: Path) -> str:
         before = "" if default is None else f"; the defaults give {default:.8g}"
         chosen = [f"{k}={brief(v)}" for k, v in result["best_params"].items() if v is not None]
         which = f"trial {result['best_trial']}" if result["best_trial"] else "the defaults"
-        rows["value"] = f"{result['value']:.8g} ({result['objective']}{mean}{before})"
+        rows["value"] = f"{value_of(result)} ({result['objective']}{mean}{before})"
         rows["best"] = ", ".join([which, *chosen])
-    shown = [name for name in ("best.yaml", "trials.csv", "search.png") if (out / name).exists()]
-    rows["results"] = f"{out} ({', '.join(shown)}, …)"
-    if link := where_to_look(Delivery.read(out)):
-        rows["MLflow"] = link
-    return "\n".join([result["name"], *(f"  {name:8} {text}" for name, text in rows.items())])
+    rows.update(detail_rows(result))
+    files = ("front.csv", "front.png", "best.yaml", "trials.csv", "search.png")
+    return table(result, rows, out, files)

@@ -1,4 +1,4 @@
-"""One noise batch shared among processes, with torch.distributed.
+"""One step's samples shared among processes, with torch.distributed.
 
 Rank 0 runs the training loop, and so takes every decision. For each evaluation it broadcasts the
 request, every rank computes its share, and the shares are gathered on rank 0. Two ranks on gloo
@@ -20,11 +20,13 @@ from torch import Tensor
 
 from gradnet_core import DivergenceError, GradNetError
 from gradnet_core._internal import Batch, Exchange, make_batch
+from gradnet_platform._cluster.faults import PeerLost
 from gradnet_platform._problem.task import Task
-from gradnet_platform._runs.restart import PeerLost
 
 _EVALUATE, _BIND, _END = range(3)
-_PATIENCE = timedelta(days=30)  # a rank may wait long for rank 0; Ray notices one that has died
+# A rank may wait long for rank 0, at the store too, where NCCL meets at its first exchange.
+# So no timeout finds a rank that has died: its worker hears of that from Ray.
+_PATIENCE = timedelta(days=20)
 
 
 def open_store(host: str) -> dist.TCPStore:
@@ -33,11 +35,23 @@ def open_store(host: str) -> dist.TCPStore:
     listener = socket.create_server((host, 0), family=family)
     port = listener.getsockname()[1]
     return dist.TCPStore(
-        host, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach()
+        host,
+        port,
+        is_master=True,
+        timeout=_PATIENCE,
+        wait_for_workers=False,
+        master_listen_fd=listener.detach(),
     )
 
 
-class Group:
+def join_store(host: str, port: int) -> dist.TCPStore:
+    """That place, for the other ranks. One that cannot be reached fails within five minutes."""
+    store = dist.TCPStore(host, port)
+    store.set_timeout(_PATIENCE)
+    return store
+
+
+class ShardGroup:
     """This process's membership of a group: NCCL if each rank has a GPU of its own, else gloo."""
 
     def __init__(self, store: dist.Store, rank: int, size: int, host: str, nccl: bool) -> None:
@@ -77,7 +91,7 @@ class Group:
         self._broadcast(_END)
 
     def follow(self, task: Task) -> None:
-        """On the other ranks: compute samples until rank 0's restart ends."""
+        """On the other ranks: compute samples until rank 0's attempt ends."""
         self._length, batch = 0, None
         while True:
             message = self._broadcast(_END)

@@ -13,11 +13,9 @@ from gradnet_platform._jobs.bundle import INPUTS
 from gradnet_platform._jobs.client import find_job
 from gradnet_platform._jobs.job_store import JobStore, own_store
 from gradnet_platform._runs import folder
-from gradnet_platform._runs.run import WRITTEN as RUN_WRITES
 from gradnet_platform._tracking.delivery import Delivery
-from gradnet_platform._tuning.tune import WRITTEN as CAMPAIGN_WRITES
 
-_WRITTEN = tuple(dict.fromkeys((*RUN_WRITES, *CAMPAIGN_WRITES, INPUTS)))
+_WRITTEN = (*folder.WRITTEN, INPUTS)
 _WITH_PATHS = ("problem.yaml", "best.yaml", "trials.csv", "campaign.json", "result.json")
 
 

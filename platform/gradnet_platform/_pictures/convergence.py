@@ -1,5 +1,6 @@
 """The objective against the steps of each restart."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,8 @@ def convergence_figure(run: RunData) -> Figure:
         _draw(chart(figure, box, "training loss", "step"), curves, "loss")
     else:
         for curve in curves:
-            gaps = np.array([relative_gap(value, bound) for value in curve["best_value"]], float)
+            gap = partial(relative_gap, bound=bound, maximize=run.objective.maximize)
+            gaps = np.array([gap(value) for value in curve["best_value"]], float)
             curve["gap"] = np.where(gaps > 0, gaps, np.nan)
         _draw(chart(figure, box, "relative distance from the bound", "step"), curves, "gap")
     return figure

@@ -1,6 +1,7 @@
 """Drawing a result folder's pictures."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gradnet_core import DesignSpace, Graph, Objective
@@ -46,9 +47,12 @@ def draw_pictures(
         return
     save(adjacency_figure(run), folder / "adjacency.png")
     save(convergence_figure(run), folder / "convergence.png")
+    own = next(part for part in objective._parts() if not hasattr(part, "objective"))  # unwrapped
     optional = {
         "changes.png": changes_figure(run) if space.graph.weights.any() else None,
-        "objective.png": objective_figure(run),
+        "objective.png": None
+        if space._variables
+        else objective_figure(replace(run, objective=own)),
     }
     for name, figure in optional.items():
         if figure is None:

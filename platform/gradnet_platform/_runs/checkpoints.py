@@ -1,6 +1,7 @@
 """Checkpoints as bytes: plain tensors and numbers, which load with `weights_only=True`."""
 
 import io
+from collections.abc import Callable
 from typing import Any
 
 from gradnet_core import InputError
@@ -37,17 +38,22 @@ def unpack(data: bytes, name: str = "checkpoint") -> dict[str, Any]:
 
 
 def pack_outcome(outcome: Outcome) -> bytes:
-    """The checkpoint of a restart that has finished."""
+    """The checkpoint of an attempt that has ended."""
     import torch
 
-    snapshots = [(step, torch.tensor(weights)) for step, weights in outcome.snapshots]
-    return pack(
-        outcome={**vars(outcome), "weights": torch.tensor(outcome.weights), "snapshots": snapshots}
-    )
+    return pack(outcome=_with_arrays(outcome, torch.tensor))
 
 
 def unpack_outcome(contents: dict[str, Any]) -> Outcome:
     """The outcome in such a checkpoint's contents."""
-    saved = contents["outcome"]
-    snapshots = [(step, weights.numpy()) for step, weights in saved["snapshots"]]
-    return Outcome(**{**saved, "weights": saved["weights"].numpy(), "snapshots": snapshots})
+    return Outcome(**_with_arrays(Outcome(**contents["outcome"]), lambda tensor: tensor.numpy()))
+
+
+def _with_arrays(outcome: Outcome, convert: Callable[[Any], Any]) -> dict[str, Any]:
+    return {
+        **vars(outcome),
+        "weights": convert(outcome.weights),
+        "snapshots": [(step, convert(weights)) for step, weights in outcome.snapshots],
+        "edge_data": {name: convert(column) for name, column in outcome.edge_data.items()},
+        "node_data": {name: convert(column) for name, column in outcome.node_data.items()},
+    }

@@ -1,7 +1,10 @@
-"""What a restart tells whoever runs it."""
+"""What an attempt, which is one optimisation with one seed, tells whoever runs it."""
 
+import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from gradnet_core._internal import Array
 
@@ -13,7 +16,6 @@ Point = dict[str, float]
 class Steps:
     """Points of the curve that have not been reported yet."""
 
-    restart: int
     points: list[Point]
 
 
@@ -21,16 +23,25 @@ class Steps:
 class Saved:
     """A checkpoint, as the bytes of its file."""
 
-    restart: int
     data: bytes
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """How a restart ended: finished, interrupted or failed. One that failed may have no weights.
+class Paused:
+    """It waits to be judged, after `percent` of its work. `before` is its value a fifth earlier."""
 
-    `weights` and `snapshots` are on the edges of the task's space. `lane` tells apart the groups
-    of workers that ran side by side.
+    percent: int
+    step: int
+    value: float
+    before: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How it ended: finished, infeasible, interrupted or failed. A failure may have no weights.
+
+    `weights`, `snapshots` and `edge_data` are on the edges of the task's space. `lane` tells apart
+    the shard groups that ran side by side. The rest is as in the core's `Result`.
     """
 
     restart: int
@@ -41,17 +52,47 @@ class Outcome:
     value: float | None = None
     initial_value: float | None = None
     bound: float | None = None
+    stderr: float | None = None
     steps: int = 0
     seconds: float = 0.0
     spent: float | None = None
     unspent: float | None = None
     metrics: dict[str, float] = field(default_factory=dict)
+    stages: list[dict[str, Any]] = field(default_factory=list)
+    constraints: list[dict[str, Any]] = field(default_factory=list)
+    worst_cases: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     devices: list[str] = field(default_factory=list)
     lane: int = 0
     weights: Array | None = None
+    edge_data: dict[str, Array] = field(default_factory=dict)
+    node_data: dict[str, Array] = field(default_factory=dict)
     curve: list[Point] = field(default_factory=list)
     snapshots: list[tuple[int, Array]] = field(default_factory=list)
 
+    @property
+    def violation(self) -> float:
+        """By what share the worst limit is missed. A salvaged network, unchecked, has the most."""
+        shares = [row["violation"] / (abs(row["limit"]) or 1) for row in self.constraints]
+        if self.stop is None or not all(map(math.isfinite, shares)):
+            return sys.float_info.max
+        return 0.0 if self.status == "finished" else max(shares, default=0.0)
 
-Event = Steps | Saved | Outcome
+
+Event = Steps | Saved | Paused | Outcome | str
+"""A string is a note for the user."""
+
 Emit = Callable[[Event], None]
+
+
+class Display:
+    """Whoever follows the work. This shows nothing; the command line's subclass draws progress."""
+
+    def note(self, text: str) -> None:
+        """Something that the user should know."""
+
+    def progress(self, label: str, point: Point, steps: int) -> None:
+        """The latest step of a restart or trial."""
+
+    def ended(self, label: str, outcome: Outcome) -> None:
+        """The end of a restart or trial."""

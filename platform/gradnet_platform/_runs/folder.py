@@ -3,7 +3,7 @@
 import json
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,69 @@ from gradnet_platform._problem.document import flattened
 from gradnet_platform._problem.model import map_files
 from gradnet_platform._problem.problem import Problem
 from gradnet_platform._problem.task import data_hash, file_hash
+from gradnet_platform._runs.results import NODES, RESULT_FILES
 from gradnet_platform._tracking.delivery import JOURNAL
 
 FORMAT = 1
 _LOCK = ".lock"
 FREE_TO_CHANGE = ("name", "resources", "output", "train.device", "smoothing.chunk")
+CAMPAIGN_FILES = ("campaign.json", "best.yaml", "trials.csv", "search.png")
+_BY_KIND = {
+    "run": (*RESULT_FILES, "checkpoints", "restarts", "tensorboard", "tracking"),
+    "campaign": (*CAMPAIGN_FILES, *RESULT_FILES, "checkpoints", "trials", "tracking"),
+}
+FRONT_FILES = ("front.csv", "front.png")
+WRITTEN = tuple(dict.fromkeys((*_BY_KIND["run"], *_BY_KIND["campaign"], *FRONT_FILES)))
+
+
+class Folder:
+    """The output folder of a run or a campaign, which is checked on creation.
+
+    Attributes:
+        names: What this work may write: that of its `kind`, and `extra`.
+        manifest: What the work began with, if there is some to resume.
+    """
+
+    def __init__(
+        self,
+        out: Path,
+        kind: str,
+        inputs: Sequence[Path],
+        resume: bool,
+        overwrite: bool,
+        extra: Sequence[str] = (),
+    ) -> None:
+        self.out, self._file, self._inputs = out, f"checkpoints/{kind}.json", inputs
+        self._flags = {"resume": resume, "overwrite": overwrite}
+        # An input is often called nodes.csv, and few results need that name.
+        theirs = (out / NODES).exists() and NODES not in self._earlier()
+        self.names = [name for name in (*_BY_KIND[kind], *extra) if name != NODES or not theirs]
+        self.manifest = self._check()
+
+    @contextmanager
+    def claimed(self, contents: Mapping[str, Any]) -> Iterator[None]:
+        """Lock it. Unless resuming, remove what earlier work wrote, and write the manifest."""
+        with locked(self.out):
+            if not self._check():
+                clear(self.out, [*self._earlier(), *self.names])
+                manifest = {"format": FORMAT, **contents, "written": self.names}
+                write_json(self.out / self._file, manifest)
+            yield
+
+    def _check(self) -> dict[str, Any] | None:
+        names = [*self.names, *self._earlier()]
+        return check_folder(self.out, self._file, names, self._inputs, **self._flags)
+
+    def _earlier(self) -> list[str]:
+        """What the work that is there has written, whatever its kind."""
+        names = []
+        for kind, usual in _BY_KIND.items():
+            if (file := self.out / f"checkpoints/{kind}.json").is_file():
+                names += [name for name in usual if name != NODES]
+                with suppress(InputError):
+                    listed = _read_manifest(file).get("written", ())
+                    names += [name for name in WRITTEN if name in listed]
+        return names
 
 
 def identity(problem: Problem, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -98,14 +156,6 @@ def locked(out: Path) -> Iterator[None]:
         ) from None
     with lock:
         yield
-
-
-def begin_afresh(
-    out: Path, manifest: str, written: Sequence[str], contents: Mapping[str, Any]
-) -> None:
-    """Remove what earlier work wrote, and nothing else, then write the new manifest."""
-    clear(out, written)
-    write_json(out / manifest, {"format": FORMAT, **contents})
 
 
 def clear(out: Path, written: Sequence[str]) -> None:

@@ -1,31 +1,36 @@
 """`gradnet run`: from a problem to a result folder and an MLflow run."""
 
+import json
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from gradnet_core import InputError
 from gradnet_core._internal import Smoothing, Training
-from gradnet_platform._atomic import write_json, write_text
+from gradnet_platform._atomic import write_text
 from gradnet_platform._cluster.connection import cluster_address, connected, local_nodes
-from gradnet_platform._cluster.plan import Plan, make_plan
+from gradnet_platform._cluster.faults import Faults
+from gradnet_platform._cluster.plan import Plan, make_plan, on_device
+from gradnet_platform._notes import noting
 from gradnet_platform._problem.document import flattened, to_yaml
 from gradnet_platform._problem.model import plain
 from gradnet_platform._problem.problem import Problem, load_problem
-from gradnet_platform._problem.task import Task, build_task, filled, try_loss
+from gradnet_platform._problem.task import Task, build_task, filled
 from gradnet_platform._runs import folder
-from gradnet_platform._runs.display import Display
+from gradnet_platform._runs.checkpoints import pack_outcome
+from gradnet_platform._runs.events import Display, Event, Outcome
 from gradnet_platform._runs.interrupts import Interrupts
-from gradnet_platform._runs.ledger import Ledger
-from gradnet_platform._runs.results import RESULT_FILES, summary
-from gradnet_platform._tracking.journal import PARENT, Journal
-from gradnet_platform._tracking.provenance import provenance
+from gradnet_platform._runs.results import ranked, summary
+from gradnet_platform._runs.store import Attempt, Store
+from gradnet_platform._tracking.journal import PARENT
+from gradnet_platform._tracking.provenance import final_metrics, provenance
 
-_MANIFEST = "checkpoints/run.json"
-WRITTEN = (*RESULT_FILES, "checkpoints", "restarts", "tensorboard", "tracking")
+_HERE = "this process"
+_ENDED = ("finished", "infeasible")  # a resume tries the others again
 
 
 def run(
@@ -70,41 +75,121 @@ def run_problem(
     """`run`, for a validated problem and with a display."""
     with problem.document.blamed():
         inputs = [problem.document.path, *problem.files()]
-
-    def check_folder() -> dict[str, Any] | None:
-        return folder.check_folder(
-            out, _MANIFEST, WRITTEN, inputs, resume=resume, overwrite=overwrite
-        )
-
-    manifest = check_folder()
-    with ExitStack() as stack:
-        journal = stack.enter_context(Journal(display.note))  # its uploader warms up meanwhile
+    output = folder.Folder(out, "run", inputs, resume, overwrite)
+    with Store(output, display) as store, noting(store.note), ExitStack() as stack:
         task = build_task(problem)
-        if manifest:
-            task = _resumed(problem, task, manifest, out)
-        for note in [*task.notes, *_ignored_keys(problem, task)]:
-            display.note(note)
-        with problem.document.blamed():
-            try_loss(task)
+        if output.manifest:
+            task = _resumed(problem, task, output.manifest, out)
+        store.note(*task.notes, *_ignored_keys(problem, task))
         with ExitStack() as cluster:
             plan = _plan(problem, task, cluster_address(address), cluster)
-            stack.enter_context(folder.locked(out))
-            if not check_folder():
-                folder.begin_afresh(out, _MANIFEST, WRITTEN, _manifest(problem, task))
-            journal.open(out)
-            ledger = _ledger(problem, task, out, journal, display)
-            stopping = stack.enter_context(Interrupts())
-            try:
-                _execute(task, plan, ledger, stopping, display)
-            except BaseException:
-                journal.end_all("failed")
-                raise
-        result = summary(problem.keys.name, task, ledger.outcomes())
-        ledger.write(result["bound"])
-        write_json(out / "result.json", {**result, "mlflow_run_id": journal.run_id(PARENT)})
-        journal.stamp(PARENT, out / "result.json")
-        ledger.end(result)
-    return {**result, "mlflow_run_id": journal.run_id(PARENT)}
+            store.open(_manifest(problem, task))
+            restarts = _Restarts(problem, task, store)
+            restarts.execute(plan, stack.enter_context(Interrupts()))
+        result = restarts.conclude()
+    return {**result, "mlflow_run_id": store.journal.run_id(PARENT)}
+
+
+class _Restarts:
+    """A run's attempts. Each is a child of the MLflow run, with its own seed and start."""
+
+    def __init__(self, problem: Problem, task: Task, store: Store) -> None:
+        self._name, self._task, self._store = problem.keys.name, task, store
+        values = filled(problem, task)
+        if not (store.out / "problem.yaml").exists():
+            write_text(store.out / "problem.yaml", to_yaml(values))
+        self._params, self._tags = flattened(values), provenance(problem)
+        self._attempts = [
+            Attempt(task, r, f"restart-{r}", f"restart {r}", f"restart {r}")
+            for r in range(problem.keys.restarts)
+        ]
+        self._outcomes = [self._so_far(attempt) for attempt in self._attempts]
+        self._open: set[int] = set()
+        store.journal.start(PARENT, self._name, self._params, self._tags)
+
+    def execute(self, plan: Plan, stopping: Interrupts) -> None:
+        """Run those that have not ended, here or on Ray."""
+        from gradnet_platform._runs.attempt import run_attempt
+
+        task, note = self._task, self._store.display.note
+        waiting = [outcome.restart for outcome in self._outcomes if outcome.status not in _ENDED]
+        note(f"{len(task.space.graph.nodes):,} nodes and {task.space.size:,} candidates, {plan}.")
+        if not plan.in_process:
+            from gradnet_platform._runs.pool import Pool
+
+            Pool(task, Faults(plan, note), self._checkpoint, self._record).run(waiting, stopping)
+            return
+        task = on_device(task, plan.gpus > 0, _HERE)
+        for restart in waiting:
+            if not stopping():
+                emit, checkpoint = partial(self._record, restart), self._checkpoint(restart)
+                emit(run_attempt(task, restart, emit, stopping, checkpoint, cpus=plan.cpus))
+
+    def conclude(self) -> dict[str, Any]:
+        """Write the best network at the top and the others in `restarts`, and close the runs."""
+        store, task = self._store, self._task
+        for restart in self._open:
+            store.end(self._attempts[restart].run, "interrupted")
+        outcomes = [
+            self._so_far(attempt, outcome) if outcome.weights is None else outcome
+            for attempt, outcome in zip(self._attempts, self._outcomes, strict=True)
+        ]
+        result, order = summary(self._name, task, outcomes), ranked(task, outcomes)
+        folder.clear(store.out, ["restarts"])  # a resumed run may have another winner
+        for outcome in order:
+            store.note(*outcome.notes)
+            best = outcome is order[0]
+            place = store.out if best else store.out / "restarts" / str(outcome.restart)
+            files = store.write(place, task, order if best else [outcome], result["bound"])
+            store.journal.upload(self._attempts[outcome.restart].run, files)
+        self._close_parent(result, outcomes[result["best_restart"]])
+        return result
+
+    def _close_parent(self, result: dict[str, Any], best: Outcome) -> None:
+        """MLflow cannot take a point back, so the parent gets no curve while its winner is open.
+
+        Should a restart that had failed win on a resume, its curve follows on from the old one.
+        """
+        store, journal = self._store, self._store.journal
+        first = journal.last_step(PARENT) + 1
+        with suppress(OSError, ValueError, KeyError):
+            if json.loads((store.out / "result.json").read_bytes())["best_restart"] == best.restart:
+                first = 0
+        if result["status"] in _ENDED:
+            journal.curve(PARENT, [{**p, "step": p["step"] + first} for p in best.curve])
+            last = max(first + best.steps, journal.last_step(PARENT))
+            journal.metrics(PARENT, final_metrics(result), last)
+        elif best.value is not None:
+            journal.metrics(PARENT, {"value_so_far": best.value}, 0)
+        store.conclude("result.json", result)
+        store.end(PARENT, result["status"], best)
+
+    def _checkpoint(self, restart: int) -> bytes | None:
+        return self._store.load(self._attempts[restart].name)
+
+    def _so_far(self, attempt: Attempt, known: Outcome | None = None) -> Outcome:
+        seed = self._task.for_restart(attempt.restart).train.seed
+        return self._store.outcome(
+            attempt.name, known or Outcome(attempt.restart, seed, "interrupted")
+        )
+
+    def _record(self, restart: int, event: Event) -> None:
+        store, attempt = self._store, self._attempts[restart]
+        if restart not in self._open:
+            self._open.add(restart)
+            train = self._task.for_restart(restart).train
+            params = {**self._params, "train.seed": train.seed, "train.init": train.init}
+            name = f"{self._name} {attempt.label}"
+            store.journal.start(attempt.run, name, params, self._tags, parent=PARENT)
+        store.record(attempt, event)
+        if isinstance(event, Outcome):
+            store.journal.metrics(attempt.run, final_metrics(vars(event)), event.steps)
+            store.end(attempt.run, event.status, event)
+            if event.status in _ENDED:
+                store.save(attempt.name, pack_outcome(event))
+            self._outcomes[restart] = event
+            self._open.remove(restart)
+            store.display.ended(attempt.label, event)
 
 
 def _manifest(problem: Problem, task: Task) -> dict[str, Any]:
@@ -144,49 +229,12 @@ def _ignored_keys(problem: Problem, task: Task) -> list[str]:
 
 def _plan(problem: Problem, task: Task, address: str | None, cluster: ExitStack) -> Plan:
     """Where to run. Ray is connected, until `cluster` closes, unless one process is enough."""
-    resources, restarts = problem.keys.resources, problem.keys.restarts
-    if address is None:
+    from gradnet_core._internal import find_device
+
+    restarts = problem.keys.restarts
+    if not address and (plan := make_plan(problem, restarts, task, local_nodes())).workers == 1:
         with problem.document.blamed():
-            plan = make_plan(resources, restarts, task, local_nodes())
-        if plan.workers == 1:
-            from gradnet_core._internal import find_device
-
-            with problem.document.blamed():
-                find_device(task.train.device)
-            return replace(plan, in_process=True)
-    nodes = cluster.enter_context(connected(address))
-    with problem.document.blamed():
-        return make_plan(resources, restarts, task, nodes)
-
-
-def _ledger(problem: Problem, task: Task, out: Path, journal: Journal, display: Display) -> Ledger:
-    values = filled(problem, task)
-    if not (out / "problem.yaml").exists():
-        write_text(out / "problem.yaml", to_yaml(values))
-    ledger = Ledger(out, task, problem.keys.restarts, journal, display)
-    ledger.begin(problem.keys.name, flattened(values), provenance(problem))
-    return ledger
-
-
-def _execute(
-    task: Task, plan: Plan, ledger: Ledger, stopping: Interrupts, display: Display
-) -> None:
-    from gradnet_platform._runs.restart import run_restart
-
-    display.note(
-        f"{len(task.space.graph.nodes):,} nodes and {task.space.size:,} candidates, {plan}."
-    )
-    if not plan.in_process:
-        from gradnet_platform._cluster.pool import Pool
-
-        Pool(task, plan, ledger.checkpoint, ledger, display.note).run(ledger.waiting(), stopping)
-        return
-    if plan.gpus == 0 and task.train.device == "auto":
-        task = replace(task, train=task.train.model_copy(update={"device": "cpu"}))
-    for restart in ledger.waiting():
-        if not stopping():
-            ledger(
-                run_restart(
-                    task, restart, ledger, stopping, ledger.checkpoint(restart), cpus=plan.cpus
-                )
-            )
+            find_device(task.train.device)
+        on_device(task, plan.gpus > 0, _HERE)  # refuse before the folder is touched
+        return replace(plan, in_process=True)
+    return make_plan(problem, restarts, task, cluster.enter_context(connected(address)))

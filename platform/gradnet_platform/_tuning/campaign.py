@@ -7,10 +7,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, create_model
 
 from gradnet_core import InputError
-from gradnet_core._internal import Count, Positive, Settings, Whole
+from gradnet_core._internal import Count, Number, Positive, Settings, Whole
 from gradnet_platform._problem.document import Document, flattened, read_document
 from gradnet_platform._problem.examples import examples, find_problem
 from gradnet_platform._problem.model import ProblemKeys, map_files
@@ -22,7 +22,15 @@ Params = dict[str, Any]
 
 MAX_TRIALS = 10_000
 _USUAL_TRIALS = 24
-_SETTINGS = ("train", "smoothing", "restarts")  # these change the method; the rest, the question
+SETTINGS = ("train", "smoothing", "restarts")  # these change the method; the rest, the question
+_SECTIONS = ("train", "smoothing", "resources", "output", "network", "variables")
+_FRONT_KEYS: dict[str, Any] = {
+    "of": str,
+    "from": Number,
+    "to": Number,
+    "points": (Annotated[Count, Field(ge=2, lt=MAX_TRIALS)], 9),
+}
+_Front = create_model("Front", __base__=Settings, **_FRONT_KEYS)
 
 
 class CampaignKeys(Settings):
@@ -32,6 +40,7 @@ class CampaignKeys(Settings):
     problem: Any
     set: dict[str, Any] = Field(default_factory=dict)
     search: Annotated[dict[str, Range], BeforeValidator(lambda search: parse_search(search))]
+    front: dict[str, Any] | None = None
     method: Literal["optuna", "random", "grid"] | None = None
     trials: Annotated[Count, Field(le=MAX_TRIALS)] | None = None
     max_seconds: Positive | None = None
@@ -55,7 +64,7 @@ class Campaign:
     @property
     def swept(self) -> list[str]:
         """The searched keys that change the problem itself, so that trials are not rivals."""
-        return [key for key in self.search if not within(key, _SETTINGS)]
+        return [key for key in self.search if not within(key, SETTINGS)]
 
     @property
     def size(self) -> float:
@@ -78,9 +87,8 @@ class Campaign:
     def trials(self) -> int:
         """The most trials, that of the defaults included."""
         unlimited = self.method == "grid" or self.keys.max_seconds
-        return int(
-            min(self.keys.trials or (MAX_TRIALS if unlimited else _USUAL_TRIALS), self.size + 1)
-        )
+        points = self.size + (not self.keys.front)
+        return int(min(self.keys.trials or (MAX_TRIALS if unlimited else _USUAL_TRIALS), points))
 
     @property
     def stops_early(self) -> bool:
@@ -132,7 +140,8 @@ class Campaign:
         own = {
             key: given[key] for key in CampaignKeys.model_fields if key in given.keys() - {"set"}
         }
-        return {**own, "problem": map_files(self.problem.stated(), change), "search": search}
+        own.update(problem=map_files(self.problem.stated(), change), search=search)
+        return {key: value for key, value in own.items() if key != "search" or not self.keys.front}
 
 
 def within(key: str, sections: Iterable[str]) -> bool:
@@ -141,10 +150,20 @@ def within(key: str, sections: Iterable[str]) -> bool:
 
 
 def value_at(values: Any, key: str) -> Any:
-    """The value of a dotted key in nested mappings, or None."""
+    """The value of a dotted key in nested mappings and lists, or None."""
     for name in key.split("."):
+        if isinstance(values, list):
+            values = {str(index): item for index, item in enumerate(values)}
         values = values.get(name) if isinstance(values, Mapping) else None
     return values
+
+
+def dotted(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Changes under dotted keys. A section adds to the problem's, and does not replace it."""
+    changes: dict[str, Any] = {}
+    for key, value in values.items():
+        changes.update(flattened({key: value}) if key in _SECTIONS else {key: value})
+    return changes
 
 
 def is_campaign(document: Document) -> bool:
@@ -161,6 +180,8 @@ def load_campaign(
     with document.blamed():
         if misplaced := sorted(stated.keys() & ProblemKeys.model_fields.keys() - {"name"}):
             raise InputError("this is a key of the problem. Put it under `set`.", misplaced[0])
+        if "front" in stated:
+            stated, document = _with_front(stated, document)
         keys = CampaignKeys(**{"name": document.path.stem, **stated})
     campaign = Campaign(keys, _problem(keys, document), document)
     with document.blamed():
@@ -213,11 +234,32 @@ def _problem(keys: CampaignKeys, document: Document) -> Problem:
             raise InputError(f"{document.place('problem')}: problem: {error}") from None
         problem = load_problem(path)
     problem = replace(problem, document=replace(problem.document, path=document.path))
-    fixed: dict[str, Any] = {}
-    for key, value in keys.set.items():  # a section adds to the problem's, and does not replace it
-        section = key in ("train", "smoothing", "resources", "output", "network")
-        fixed.update(flattened({key: value}) if section else {key: value})
-    return problem.changed(fixed, lambda key: document.place(f"set.{key}"))
+    return problem.changed(dotted(keys.set), lambda key: document.place(f"set.{key}"))
+
+
+def _with_front(stated: dict[str, Any], document: Document) -> tuple[dict[str, Any], Document]:
+    """A front is a grid of one key, whose first point is the problem as it stands."""
+    if clash := sorted(stated.keys() & {"search", "method", "trials", "early_stopping"}):
+        raise InputError("a front runs every point of one key to its end. Remove this.", clash[0])
+    if not isinstance(stated["front"], Mapping):
+        raise InputError("needs the form {of: budget.total, from: 1, to: 5, points: 9}.", "front")
+    try:
+        front = dict(_Front(**stated["front"]))
+    except InputError as error:
+        raise error.under("front") from None
+    key, first, gaps = front["of"], front["from"], front["points"] - 1
+    exact = (
+        float(f"{(first * (gaps - i) + front['to'] * i) / gaps:.12g}") for i in range(gaps + 1)
+    )
+    grid = [int(x) if x.is_integer() and abs(x) < 1e15 else x for x in exact]
+    if len(set(grid)) < len(grid):
+        raise InputError("needs a number that differs from `from`.", "front.to")
+    places = dict.fromkeys([f"search.{key}", f"set.{key}"], document.place("front"))
+    fixed = {**given, key: grid[0]} if isinstance(given := stated.get("set", {}), dict) else given
+    return (
+        {**stated, "front": front, "search": {key: {"grid": grid}}, "set": fixed},
+        replace(document, places={**document.places, **places}),
+    )
 
 
 def _check_method(campaign: Campaign) -> None:

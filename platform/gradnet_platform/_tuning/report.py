@@ -1,51 +1,70 @@
-"""What a campaign leaves for people: trials.csv, best.yaml and the summary in campaign.json."""
+"""What a campaign leaves for people: its tables, best.yaml, and the summary in campaign.json."""
 
 import statistics
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from gradnet_core._internal import relative_gap, tightest
 from gradnet_platform._atomic import write_text
 from gradnet_platform._files.writers import write_table
 from gradnet_platform._problem.document import to_yaml
 from gradnet_platform._problem.task import Task, filled
+from gradnet_platform._runs.results import rank
 from gradnet_platform._tuning.campaign import Campaign
-from gradnet_platform._tuning.trials import ENDED, Trial, cell
+from gradnet_platform._tuning.trials import Trial, cell
 
 FORMAT = 1
+_COUNTED = ("finished", "stopped", "failed", "interrupted")
 
 
 def best_trial(trials: Sequence[Trial], maximize: bool) -> Trial | None:
     """The best of those that ran to their end: no other's value could be had again."""
-    finished = [trial for trial in trials if trial.status == "finished"]
-    return (max if maximize else min)(
-        finished, key=lambda trial: trial.value(maximize) or 0.0, default=None
+    return min(
+        (trial for trial in trials if trial.status in ("finished", "infeasible")),
+        key=lambda t: rank(t.status, t.violation(maximize), t.value(maximize), maximize),
+        default=None,
     )
 
 
-def write_trials(out: Path, campaign: Campaign, trials: Sequence[Trial], maximize: bool) -> None:
-    """Write trials.csv, with a row for each trial."""
+def row(trial: Trial, maximize: bool) -> dict[str, Any]:
+    """All that a table may say of a trial."""
+    seeds, value = trial.per_seed(maximize), trial.value(maximize)
+    bound = tightest((run.get("bound") for run in trial.runs), maximize)
+    finished = trial.status == "finished"
+    errors = [run.get("stderr") for run in seeds]
+    return {
+        "trial": trial.number,
+        "status": trial.status,
+        "value": value,
+        "bound": bound,
+        "gap": relative_gap(value, bound, maximize=maximize) if value and finished else None,
+        # Every seed is valued on the same draws, so their errors do not average out.
+        "stderr": statistics.fmean(errors) if errors and None not in errors else None,
+        "violation": trial.violation(maximize) or None,
+        "seeds": len(seeds),
+        "spread": statistics.stdev(run["value"] for run in seeds) if len(seeds) > 1 else None,
+        "best_seed": trial.best_seed,
+        "best_seed_value": trial.best_value,
+        "steps": trial.steps,
+        "seconds": trial.seconds,
+        "reason": trial.reason or None,
+        **{key: cell(value) for key, value in trial.shown.items()},
+    }
+
+
+def write_tables(out: Path, campaign: Campaign, trials: Sequence[Trial], maximize: bool) -> None:
+    """Write trials.csv, with a row for each trial, and front.csv if it is a front."""
+    rows = [row(trial, maximize) for trial in trials]
     seeded = ["seeds", "spread", "best_seed", "best_seed_value"] if campaign.keys.seeds > 1 else []
-    header = ["trial", "status", "value", *campaign.search, *seeded, "steps", "seconds", "reason"]
-
-    def row(trial: Trial) -> list[Any]:
-        values = trial.seed_values(maximize)
-        cells = {
-            "trial": trial.number,
-            "status": trial.status,
-            "value": trial.value(maximize),
-            "seeds": len(values),
-            "spread": statistics.stdev(values) if len(values) > 1 else None,
-            "best_seed": trial.best_seed,
-            "best_seed_value": trial.best_value,
-            "steps": trial.steps,
-            "seconds": sum(run["seconds"] for run in trial.runs),
-            "reason": trial.reason or None,
-            **{key: cell(value) for key, value in trial.shown.items()},
-        }
-        return [cells.get(name) for name in header]
-
-    write_table(out / "trials.csv", header, map(row, trials))
+    rare = [name for name in ("stderr", "violation") if any(r[name] is not None for r in rows)]
+    first, last = ["trial", "status", "value", *campaign.search], ["steps", "seconds", "reason"]
+    headers = {"trials.csv": [*first, *seeded, *last, *rare]}
+    if campaign.keys.front:
+        headers["front.csv"] = [*campaign.search, "value", "bound", "gap", *rare, "status", "trial"]
+    for name, header in headers.items():
+        write_table(out / name, header, ([r.get(column) for column in header] for r in rows))
 
 
 def write_best(out: Path, campaign: Campaign, trial: Trial, task: Task) -> None:
@@ -67,12 +86,13 @@ def summary(
     """The contents of campaign.json."""
     maximize = task.objective.maximize
     best = best_trial(trials, maximize)
-    default = best_trial([trial for trial in trials if trial.number == 0], maximize)
-    statuses = [trial.status for trial in trials]
+    default = best_trial(
+        [trial for trial in trials if (trial.number, trial.status) == (0, "finished")], maximize
+    )
     return {
         "format": FORMAT,
         "name": campaign.keys.name,
-        "status": "interrupted" if not complete else "finished" if best else "failed",
+        "status": "interrupted" if not complete else best.status if best else "failed",
         "objective": task.objective.name,
         "maximize": maximize,
         "method": campaign.method,
@@ -84,8 +104,7 @@ def summary(
         "best_params": best and best.shown,
         "best_seed": best and best.best_seed,
         "best_seed_value": best and best.best_value,
-        "trials": {status: statuses.count(status) for status in (*ENDED, "interrupted")},
+        "trials": {**dict.fromkeys(_COUNTED, 0), **Counter(trial.status for trial in trials)},
         "reason": next((t.reason for t in trials if t.status == "failed" and not best), ""),
         "seconds": seconds,
-        "mlflow_run_id": None,
     }

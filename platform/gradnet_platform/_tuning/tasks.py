@@ -8,7 +8,7 @@ from gradnet_core import InputError
 from gradnet_core._internal import DECAYS
 from gradnet_platform._problem.task import Task, build_task, settings
 from gradnet_platform._runs.folder import FREE_TO_CHANGE
-from gradnet_platform._tuning.campaign import Campaign, Params, within
+from gradnet_platform._tuning.campaign import SETTINGS, Campaign, Params, within
 
 _KEPT = 4  # design spaces in memory, besides that of the defaults
 _STARTS = ("train.init", "train.init_mix", "train.init_scale")
@@ -28,7 +28,7 @@ class Tasks:
         data = {
             key: value
             for key, value in params.items()
-            if key in self._campaign.swept or within(key, ("train.start",))
+            if not within(key, SETTINGS) or within(key, ("train.start", "train.dtype"))
         }
         task = self._read(json.dumps(data)) if data else self.default
         with problem.document.blamed():
@@ -38,15 +38,15 @@ class Tasks:
     def check(self) -> Task:
         """Refuse a value that makes no task, or a key that no trial heeds.
 
-        Returns the task with the most noise samples, which is the one to plan workers for.
+        Returns the task with the most samples, which is the one to plan workers for.
         """
         campaign, largest = self._campaign, self.default
         reasons: dict[str, list[str | None]] = {key: [] for key in campaign.search}
         for params in campaign.probes():
             task, restarts = self.at(params), campaign.at(params).keys.restarts
-            largest = max(largest, task, key=_samples)
+            largest = max(largest, task, key=lambda task: task.samples)
             for key, found in reasons.items():
-                found.append(_why_ignored(key, task, restarts))
+                found.append(why_ignored(key, task, restarts))
         with campaign.document.blamed():
             for key, found in reasons.items():
                 if all(found):
@@ -54,12 +54,10 @@ class Tasks:
         return largest
 
 
-def _samples(task: Task) -> int:
-    return task.smoothing.batch_size if task.smoothing.radius else 0
-
-
-def _why_ignored(key: str, task: Task, restarts: int) -> str | None:
+def why_ignored(key: str, task: Task, restarts: int) -> str | None:
+    """Why this key has no effect on this task, and the fix, if it has none."""
     train, noisy = task.train, task.smoothing.radius > 0
+    drawn = ("smoothing.batch_size",) if task.objective._random else ()
     if within(key, FREE_TO_CHANGE):
         return "this does not change the result. Put it under `set`"
     if within(key, [f"train.{name}" for name in train.ignored()]):
@@ -67,7 +65,11 @@ def _why_ignored(key: str, task: Task, restarts: int) -> str | None:
             "L-BFGS, this problem's optimiser, chooses its own steps and ignores this key. Add "
             "`set: {train.optimizer: adam}`"
         )
-    if within(key, ("smoothing",)) and key not in ("smoothing", "smoothing.radius") and not noisy:
+    if (
+        within(key, ("smoothing",))
+        and key not in ("smoothing", "smoothing.radius", *drawn)
+        and not noisy
+    ):
         return "this has no effect without noise. Set or search smoothing.radius"
     if key in ("train.patience", "train.tolerance") and noisy:
         return "a run with noise takes all its steps, and ignores this. Set smoothing.radius to 0"

@@ -3,24 +3,28 @@
 import json
 import statistics
 from dataclasses import asdict, dataclass, field
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from gradnet_core import InputError
 from gradnet_platform._atomic import write_json
+from gradnet_platform._runs.results import rank
 from gradnet_platform._tuning.campaign import Params
 
-ENDED = ("finished", "stopped", "failed")
+ENDED = ("finished", "stopped", "failed", "infeasible")
+RUN_KEYS = ("value", "status", "steps", "seconds", "bound", "stderr", "violation", "reason")
 
 
 @dataclass
 class Trial:
-    """One point of the search. It is a run for each restart of each seed, one after another.
+    """One point of the search. It is an attempt for each restart of each seed, one after another.
 
     Attributes:
         params: What the search chose. `shown` is what the problem made of it, or its defaults.
         status: running, interrupted, or one of `ENDED`.
-        runs: Those that have ended: `seed` (of its problem), `value`, `status`, `steps`, `seconds`.
+        reason: Why it failed or was stopped. While it runs, why it is to stop.
+        runs: The attempts that have ended: `seed` (of its problem) and `RUN_KEYS`.
         best_seed: The seed of the best network, whose objective is `best_value`.
         scores: The true objective at each rung of early stopping.
         filed: Whether an ended trial's files and MLflow records have been written.
@@ -61,18 +65,28 @@ class Trial:
     def steps(self) -> int:
         return sum(run["steps"] for run in self.runs)
 
-    def seed_values(self, maximize: bool) -> list[float]:
-        """For each seed so far, the value of its best restart."""
-        values: dict[int, list[float]] = {}
-        for run in self.runs:
-            if run["status"] != "failed" and run["value"] is not None:
-                values.setdefault(run["seed"], []).append(run["value"])
-        return [(max if maximize else min)(restarts) for restarts in values.values()]
+    @property
+    def seconds(self) -> float:
+        return sum(run["seconds"] for run in self.runs)
+
+    def per_seed(self, maximize: bool) -> list[dict[str, Any]]:
+        """For each seed so far, its best restart."""
+        usable = [
+            run for run in self.runs if run["status"] != "failed" and run["value"] is not None
+        ]
+        return [
+            min(runs, key=lambda r: rank(r["status"], r.get("violation", 0), r["value"], maximize))
+            for _, runs in groupby(usable, lambda run: run["seed"])
+        ]
 
     def value(self, maximize: bool) -> float | None:
         """The true objective, as a mean over the seeds so far. A failed trial has none."""
-        values = self.seed_values(maximize)
+        values = [run["value"] for run in self.per_seed(maximize)]
         return statistics.fmean(values) if values and self.status != "failed" else None
+
+    def violation(self, maximize: bool) -> float:
+        """By what share of a limit the network of its worst seed breaks it."""
+        return max((run.get("violation", 0.0) for run in self.per_seed(maximize)), default=0.0)
 
     def save(self, folder: Path) -> None:
         write_json(folder / f"trial-{self.number}.json", asdict(self))

@@ -8,24 +8,25 @@ from pathlib import Path
 from typing import Any
 
 from gradnet_core import InputError
-from gradnet_platform._atomic import write_json
 from gradnet_platform._cluster.connection import cluster_address, connected, local_nodes
-from gradnet_platform._cluster.plan import Nodes, Plan, make_plan
-from gradnet_platform._problem.task import Task, file_hash, try_loss
+from gradnet_platform._cluster.faults import Faults
+from gradnet_platform._cluster.plan import Plan, make_plan
+from gradnet_platform._notes import noting
+from gradnet_platform._problem.document import flattened
+from gradnet_platform._problem.task import file_hash
 from gradnet_platform._runs import folder
-from gradnet_platform._runs.display import Display
+from gradnet_platform._runs.events import Display, Outcome
 from gradnet_platform._runs.interrupts import Interrupts
-from gradnet_platform._runs.results import RESULT_FILES, write_result
-from gradnet_platform._tracking.journal import PARENT, Journal
-from gradnet_platform._tracking.provenance import outcome_tags
-from gradnet_platform._tuning.book import Book
+from gradnet_platform._runs.results import details
+from gradnet_platform._runs.store import Store
+from gradnet_platform._tracking.journal import PARENT
+from gradnet_platform._tracking.provenance import final_metrics
 from gradnet_platform._tuning.campaign import Campaign, load_campaign
-from gradnet_platform._tuning.report import best_trial, summary, write_best
+from gradnet_platform._tuning.report import best_trial, row, summary, write_best
+from gradnet_platform._tuning.rungs import ASHA_RUNGS, Rungs
 from gradnet_platform._tuning.tasks import Tasks
-
-_MANIFEST = "checkpoints/campaign.json"
-_FILES = ("campaign.json", "best.yaml", "trials.csv", "search.png", *RESULT_FILES)
-WRITTEN = (*_FILES, "checkpoints", "trials", "tracking")
+from gradnet_platform._tuning.trial_store import TrialStore
+from gradnet_platform._tuning.trials import ENDED, brief
 
 
 def tune(
@@ -70,83 +71,67 @@ def run_campaign(
     """`tune`, for a validated campaign and with a display."""
     with campaign.problem.document.blamed():
         inputs = [campaign.document.path, *campaign.source, *campaign.files()]
-
-    def check_folder() -> dict[str, Any] | None:
-        return folder.check_folder(
-            out, _MANIFEST, WRITTEN, inputs, resume=resume, overwrite=overwrite
-        )
-
-    manifest = check_folder()
-    with ExitStack() as stack:
-        journal = stack.enter_context(Journal(display.note))  # its uploader warms up meanwhile
+    extra = [*folder.FRONT_FILES] if campaign.keys.front else []
+    extra += ["tensorboard"] if campaign.problem.keys.output.tensorboard else []
+    output = folder.Folder(out, "campaign", inputs, resume, overwrite, extra)
+    with Store(output, display) as store, noting(store.note), ExitStack() as stack:
         tasks = Tasks(campaign)
         largest, identity = tasks.check(), _identity(campaign)
-        if changed := manifest and folder.differences(manifest["stated"], identity):
+        if changed := output.manifest and folder.differences(output.manifest["stated"], identity):
             raise InputError(
                 f"the campaign has changed since the one in {out} began: {', '.join(changed)}. "
                 "Undo that to resume, or give another --out."
             )
-        with campaign.problem.document.blamed():
-            try_loss(tasks.default)
+        store.note(*tasks.default.notes)
         address = cluster_address(address)
-        plan = None if address else _plan(campaign, largest, local_nodes())
         with ExitStack() as cluster:
-            plan = plan or _plan(campaign, largest, cluster.enter_context(connected(address)))
-            stack.enter_context(folder.locked(out))
-            if not check_folder():
-                folder.begin_afresh(out, _MANIFEST, WRITTEN, {"stated": identity})
-            journal.open(out)
-            book = Book(out, campaign, tasks, journal, display)
-            stopping = stack.enter_context(Interrupts())
+            nodes = cluster.enter_context(connected(address)) if address else local_nodes()
+            plan = make_plan(campaign.problem, campaign.trials, largest, nodes)
+            store.open({"stated": identity})
+            rungs = ASHA_RUNGS if campaign.stops_early else Rungs()
+            trials = TrialStore(campaign, tasks, store, rungs)
+            trials.stopping = stopping = stack.enter_context(Interrupts())
             try:
-                book.open()
-                complete = _execute(book, plan, address, cluster, stopping)
-            except BaseException:
-                book.suspend()
-                journal.end_all("failed")
-                raise
-        book.suspend()
-        result = summary(campaign, tasks.default, book.ordered(), book.seconds(), complete)
-        _conclude(out, book, journal, result)
-    return {**result, "mlflow_run_id": journal.run_id(PARENT)}
+                trials.open(_params(campaign))
+                if not _is_over(trials):
+                    from gradnet_platform._tuning.tuner import run_trials
+
+                    display.note(_announcement(campaign, plan))
+                    cluster.enter_context(connected(address))
+                    stopping.install()
+                    run_trials(trials, Faults(plan, display.note))
+            finally:
+                trials.suspend()
+        ended = all(trial.status in ENDED for trial in trials.ordered())
+        result = _conclude(trials, _is_over(trials) or (ended and not stopping()))
+    return {**result, "mlflow_run_id": store.journal.run_id(PARENT)}
+
+
+def _params(campaign: Campaign) -> dict[str, Any]:
+    """Those of the parent run. A searched key has its range, and no value."""
+    ranges = {f"search.{key}": f"{r.kind} {list(r.values)}" for key, r in campaign.search.items()}
+    return {**dict.fromkeys(campaign.search), **flattened({"campaign": _own(campaign)}), **ranges}
 
 
 def _identity(campaign: Campaign) -> dict[str, Any]:
     """What a resume must find unchanged. The limits may be raised, to search further."""
-    search = campaign.stated(file_hash)["search"]
-    own = {
-        **{f"search.{key}": values for key, values in search.items()},
-        "method": campaign.method,
-        "seed": campaign.keys.seed,
-        "seeds": campaign.keys.seeds,
-        "early_stopping": campaign.stops_early,
-    }
+    stated = campaign.stated(file_hash)
+    search = {f"search.{key}": values for key, values in stated.get("search", {}).items()}
+    own = {**search, **_own(campaign), "front": stated.get("front")}
     problem = folder.identity(campaign.problem, campaign.problem.stated())
     return {**problem, **json.loads(json.dumps(own))}
 
 
-def _plan(campaign: Campaign, task: Task, nodes: Nodes) -> Plan:
-    with campaign.problem.document.blamed():
-        return make_plan(campaign.problem.keys.resources, campaign.trials, task, nodes)
+def _own(campaign: Campaign) -> dict[str, Any]:
+    seeds = {"seed": campaign.keys.seed, "seeds": campaign.keys.seeds}
+    return {"method": campaign.method, "early_stopping": campaign.stops_early, **seeds}
 
 
-def _execute(
-    book: Book, plan: Plan, address: str | None, cluster: ExitStack, stopping: Interrupts
-) -> bool:
-    """Run the trials that are left. Returns whether none is."""
-    from gradnet_platform._tuning.director import Director
-    from gradnet_platform._tuning.tuner import run_trials
-
-    director = Director(book, plan)
-    if director.done():
-        return True
-    for note in [*book.tasks.default.notes, _announcement(book.campaign, plan)]:
-        book.display.note(note)
-    cluster.enter_context(connected(address))
-    stopping.install()
-    if not stopping():
-        run_trials(director, plan, stopping)
-    return director.done()
+def _is_over(trials: TrialStore) -> bool:
+    """Whether no trial is left to end, and a limit allows no other."""
+    begun = trials.ordered()
+    full = len(begun) >= trials.campaign.trials or (0 in trials.trials and trials.out_of_time())
+    return full and all(trial.status in ENDED for trial in begun)
 
 
 def _announcement(campaign: Campaign, plan: Plan) -> str:
@@ -155,39 +140,45 @@ def _announcement(campaign: Campaign, plan: Plan) -> str:
     limits += [f"{keys.max_seconds:g} s"] if keys.max_seconds else []
     search = {"optuna": "Optuna's search", "random": "Random search", "grid": "Grid search"}
     asha = " with ASHA" if campaign.stops_early else ""
-    where = str(plan).replace("to a restart", "to a trial")
-    return f"{search[campaign.method]}{asha}, up to {' or '.join(limits)}, {where}."
+    return f"{search[campaign.method]}{asha}, up to {' or '.join(limits)}, {plan}."
 
 
-def _conclude(out: Path, book: Book, journal: Journal, result: dict[str, Any]) -> None:
+def _conclude(trials: TrialStore, complete: bool) -> dict[str, Any]:
     """Write the best trial and the summary, and close the parent run with them."""
-    trials, tags = book.ordered(), {}
-    if (best := best_trial(trials, book.maximize)) and (outcome := book.best_outcome(best)):
-        task = book.task(best)
-        write_best(out, book.campaign, best, task)
-        if trouble := write_result(out, task, [outcome], outcome.bound):
-            book.display.note(trouble)
+    campaign, store, begun = trials.campaign, trials.store, trials.ordered()
+    result = summary(campaign, trials.tasks.default, begun, trials.seconds(), complete)
+    outcome, tags = Outcome(0, 0, "failed"), {}
+    if best := best_trial(begun, trials.maximize):
+        outcome, task = trials.best_outcome(best), trials.tasks.at(best.params)
+        tags = {"best_trial": best.name}
+        write_best(store.out, campaign, best, task)
+        store.write(store.out, task, [outcome], outcome.bound)
         if task.output.pictures:
-            _draw_search(out, book, best.number)
-        tags = {**outcome_tags(outcome), "best_trial": best.name}
-    write_json(out / "campaign.json", {**result, "mlflow_run_id": journal.run_id(PARENT)})
-    journal.stamp(PARENT, out / "campaign.json")
-    numbers = ("value", "default_value", "seconds")
-    journal.metrics(PARENT, {n: result[n] for n in numbers if result[n] is not None}, len(trials))
-    journal.upload(PARENT, [out / name for name in _FILES])
-    journal.end(PARENT, result["status"], tags)
+            with store.drawing(task):
+                _draw(trials, best.number)
+    result.update(details(outcome))
+    before = {"default_value": result["default_value"]}
+    numbers = final_metrics({**result, "metrics": before})
+    store.journal.metrics(PARENT, numbers, len(begun))
+    store.conclude("campaign.json", result)
+    store.end(PARENT, result["status"], outcome, **tags)
+    return result
 
 
-def _draw_search(out: Path, book: Book, best: int) -> None:
+def _draw(trials: TrialStore, best: int) -> None:
+    from gradnet_platform._pictures.front import front_figure
     from gradnet_platform._pictures.search import Axis, Mark, search_figure
     from gradnet_platform._pictures.style import save
-    from gradnet_platform._tuning.trials import brief
 
-    campaign, objective = book.campaign, book.tasks.default.objective
+    campaign, objective, out = trials.campaign, trials.tasks.default.objective, trials.store.out
+    name, maximize = campaign.keys.name, trials.maximize
+    if front := campaign.keys.front:
+        rows = [row(trial, maximize) for trial in trials.ordered()]
+        save(front_figure(name, objective, front["of"], rows), out / "front.png")
     axes = [Axis(key, values.log, brief) for key, values in campaign.search.items()]
-    marks = [Mark(t.number, t.status, t.value(book.maximize), t.shown) for t in book.ordered()]
-    try:
-        figure = search_figure(campaign.keys.name, objective, axes, marks, best, campaign.swept)
-        save(figure, out / "search.png")
-    except Exception as error:  # the numbers are worth more than a picture of them
-        book.display.note(f"The search could not be drawn ({error}).")
+    marks = [
+        Mark(t.number, t.status, None if t.status == "infeasible" else t.value(maximize), t.shown)
+        for t in trials.ordered()
+    ]
+    if any(mark.value is not None for mark in marks):
+        save(search_figure(name, objective, axes, marks, best, campaign.swept), out / "search.png")
