@@ -17,9 +17,11 @@ import torch
 
 import gradnet_platform
 from gradnet_core import InputError
+from gradnet_platform._problem.problem import load_problem
 from gradnet_platform._processes import free_port
-from gradnet_platform._runs.events import Outcome
+from gradnet_platform._runs.events import Display, Outcome
 from gradnet_platform._runs.results import ranked
+from gradnet_platform._runs.run import run_problem
 from gradnet_platform._tracking.server import mlflow_server
 from gradnet_platform._tracking.store import open_client
 from harness import gradnet, result_of, started, until
@@ -185,12 +187,6 @@ def test_a_run_that_is_interrupted_and_then_killed_resumes_to_the_same_answer(
     assert result["mlflow_run_id"] == early["mlflow_run_id"]
     client, parent, children = family(store["MLFLOW_TRACKING_URI"], result["mlflow_run_id"])
     assert [run.info.status for run in (parent, *children)] == ["FINISHED"] * 3
-    winner = children[result["best_restart"]]
-    curves = [client.get_metric_history(run.info.run_id, "loss") for run in (parent, winner)]
-    assert result["best_restart"] != early["best_restart"]
-    assert sorted((p.step, p.value) for p in curves[0]) == sorted(
-        (p.step, p.value) for p in curves[1]
-    )
     for run in children:
         assert sorted(
             point.step for point in client.get_metric_history(run.info.run_id, "loss")
@@ -200,6 +196,32 @@ def test_a_run_that_is_interrupted_and_then_killed_resumes_to_the_same_answer(
         (work / "resistance.py").read_text().replace("return", "return 2 *")
     )
     assert "the input files" in gradnet(*command, cwd=work, env=store, code=2).stderr
+
+
+def test_the_parents_curve_is_the_winners_though_a_resume_changes_the_winner(
+    work, store, monkeypatch, undisturbed
+):
+    class CtrlC(Display):
+        def progress(self, label, point, steps):
+            if label == "restart 1" and not hasattr(self, "pressed"):
+                self.pressed = signal.raise_signal(signal.SIGINT)
+
+    def run(display):
+        problem = load_problem(work / "p.yaml", {"restarts": 2, "resources.workers": 1})
+        options = {"resume": True, "overwrite": False, "address": None}
+        result = run_problem(problem, work / "out", display, **options)
+        client, parent, _ = family(store["MLFLOW_TRACKING_URI"], result["mlflow_run_id"])
+        points = client.get_metric_history(parent.info.run_id, "loss")
+        curve = [point.value for point in sorted(points, key=lambda point: point.step)]
+        return result["best_restart"], curve, parent.data.metrics.get("value")
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", store["MLFLOW_TRACKING_URI"])
+    first, second = ([point["loss"] for point in outcome.curve] for outcome in undisturbed[:2])
+    (work / "refuse-uniform").touch()  # restart 0 fails, until this is removed
+    assert run(CtrlC()) == (1, [], None)
+    assert run(Display()) == (1, second, undisturbed[1].value)
+    (work / "refuse-uniform").unlink()
+    assert run(Display()) == (0, second + first, undisturbed[0].value)
 
 
 def test_runs_that_start_at_once_on_a_new_store_are_all_recorded_failures_too(work):
