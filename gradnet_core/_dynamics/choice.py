@@ -1,9 +1,7 @@
 """Whether a model is compiled, and what is said if it cannot be."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal
@@ -15,6 +13,7 @@ from torch import Tensor
 from gradnet_core._dynamics.compiler.lowering import lowered, screen
 from gradnet_core._dynamics.compiler.program import Kernel, Program
 from gradnet_core._dynamics.compiler.tracing import Trace
+from gradnet_core._dynamics.finer import compiling_at_once
 from gradnet_core._dynamics.states import as_numbers, as_reals
 from gradnet_core._errors import InputError, note
 from gradnet_core._graph import Array
@@ -23,21 +22,7 @@ Compile = Literal["auto", True, False]
 
 _ALLOWANCE = 12_000  # small torch operations: with their gradients, about the time to compile
 _LARGE = 4000  # numbers, for which an operation takes twice as long as a small one
-_AT_ONCE = ContextVar("compile_at_once", default=False)
 _said: set[str] = set()
-
-
-@contextmanager
-def compile_at_once() -> Iterator[None]:
-    """Within this, "auto" compiles a model at its first solve, whatever the process did before.
-
-    Compiled steps round otherwise than torch's, so a run that must repeat exactly needs this.
-    """
-    token = _AT_ONCE.set(True)
-    try:
-        yield
-    finally:
-        _AT_ONCE.reset(token)
 
 
 def note_once(message: str) -> None:
@@ -108,7 +93,7 @@ class Candidate:
         """Whether it is time to compile, with at least this many evaluations to come."""
         spent = self.history.spent + evaluations * self.cost
         return bool(
-            self.wish is True or _AT_ONCE.get() or self.history.program or spent > _ALLOWANCE
+            self.wish is True or compiling_at_once() or self.history.program or spent > _ALLOWANCE
         )
 
     def spend(self, evaluations: int = 1) -> None:

@@ -1,33 +1,51 @@
-"""Checking a result of fixed steps against steps half as long."""
+"""What an optimisation asks of the integrations inside a user's loss, and learns of them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
 
 @dataclass
-class Refinement:
+class FixedSteps:
     """`used` says whether any integration with fixed steps ran."""
 
     used: bool = False
 
 
-_ACTIVE: ContextVar[Refinement | None] = ContextVar("finer_steps", default=None)
+_FINER: ContextVar[FixedSteps | None] = ContextVar("finer_steps", default=None)
+_AT_ONCE: ContextVar[FixedSteps | None] = ContextVar("compile_at_once", default=None)
 
 
-@contextmanager
-def finer_steps() -> Iterator[Refinement]:
+def finer_steps() -> AbstractContextManager[FixedSteps]:
     """Within this, `integrate` halves each fixed step. Noise follows the same path."""
-    token = _ACTIVE.set(refinement := Refinement())
-    try:
-        yield refinement
-    finally:
-        _ACTIVE.reset(token)
+    return _within(_FINER)
+
+
+def compile_at_once() -> AbstractContextManager[FixedSteps]:
+    """Within this, "auto" compiles a model at its first solve, whatever the process did before.
+
+    Compiled steps round otherwise than torch's, so a run that must repeat exactly needs this.
+    """
+    return _within(_AT_ONCE)
+
+
+def compiling_at_once() -> bool:
+    """Whether `compile_at_once` holds."""
+    return _AT_ONCE.get() is not None
 
 
 def halving() -> bool:
-    """Whether the fixed steps that are about to be taken are to be halved."""
-    if refinement := _ACTIVE.get():
-        refinement.used = True
-    return refinement is not None
+    """Note that fixed steps are about to be taken, and say whether to halve them."""
+    for watch in filter(None, (_FINER.get(), _AT_ONCE.get())):
+        watch.used = True
+    return _FINER.get() is not None
+
+
+@contextmanager
+def _within(variable: ContextVar[FixedSteps | None]) -> Iterator[FixedSteps]:
+    token = variable.set(watch := FixedSteps())
+    try:
+        yield watch
+    finally:
+        variable.reset(token)

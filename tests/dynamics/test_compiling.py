@@ -11,6 +11,7 @@ import torch
 from gradnet_core import InputError, Network, integrate, iterate
 from gradnet_core._dynamics import choice, course, maps
 from gradnet_core._dynamics.compiler import machine, program
+from gradnet_core._dynamics.finer import compile_at_once
 from gradnet_core._errors import Note
 
 X0 = [1.0, 0.0, -0.5, 0.25]
@@ -53,7 +54,7 @@ def test_a_short_run_stays_in_torch_and_a_long_or_repeated_one_does_not():
     integrate(f, ring(), X0, [0, 100], step=0.01)
     assert f.calls == 3
     choice._history.cache_clear()
-    with choice.compile_at_once():
+    with compile_at_once():
         integrate(f, ring(), X0, [0, 1])
     assert f.calls == 6
 
@@ -119,7 +120,7 @@ def test_a_value_that_escapes_the_trace_is_caught():
         with torch._C.DisableTorchFunction():
             return -x * t.tolist()
 
-    with choice.compile_at_once(), pytest.warns(Note, match="other values"):
+    with compile_at_once(), pytest.warns(Note, match="other values"):
         end = integrate(f, ring(), X0, [0, 1])[-1, 0]
     assert end.item() == pytest.approx(np.exp(-0.5))
 
@@ -217,6 +218,6 @@ def test_a_map_with_a_memory_is_called_once_for_each_step():
         return lambda t, x, _: 0.9 * x + {7: 1.0}.get(t, 0.0)
 
     for make in (delayed, streaming, scheduled):
-        with choice.compile_at_once(), warnings.catch_warnings(action="ignore", category=Note):
+        with compile_at_once(), warnings.catch_warnings(action="ignore", category=Note):
             found = iterate(make(), ring(), X0, 40)
         torch.testing.assert_close(found, iterate(make(), ring(), X0, 40, compile=False))
