@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from gradnet_core._deadline import out_of_time
 from gradnet_core._design.budget import norm
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._graph import Array
@@ -48,7 +49,7 @@ class Exchanges:
         self._most = space.rules.max_edges or space.size
 
     def improve(self, links: Array, shape: Array) -> Tree:
-        """Offer each candidate in turn, for as long as an exchange is accepted."""
+        """Offer each candidate in turn, for as long as an exchange is accepted and there is time."""
         tree = self._build(links, shape)
         trials = min(_TRIALS + _TRIALS_PER_LINK * len(links), _MOST_LINKS_TRIED // len(links))
         settled = None
@@ -58,7 +59,7 @@ class Exchanges:
             while len(offers):
                 offers, places = self._next_offer(tree, offers)
                 for other in self._swapped(tree, offers[:1], places):
-                    if (trials := trials - 1) < 0:
+                    if (trials := trials - 1) < 0 or out_of_time():
                         return tree
                     if better(other.worth, tree.worth):
                         tree = other

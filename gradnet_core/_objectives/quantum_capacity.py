@@ -1,7 +1,7 @@
 """The capacity of a quantum network with lossy channels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -41,12 +41,18 @@ class QuantumCapacity(Objective):
     scale_free = True
     stages = len(_POWERS)
 
+    _space: DesignSpace | None = field(default=None, init=False, repr=False, compare=False)
+
+    def __call__(self, network: Network) -> Tensor:
+        return self.value(network)
+
     def value(self, network: Network) -> Tensor:
         return self._capacity(*_limits(network), network.num_nodes)
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
         widths, pairs = _limits(network)
-        logs, present = (widths + _FLOOR * self._space.unit).log(), pairs > 0
+        unit = self._space.unit if self._space else float(widths.detach().max()) or 1.0
+        logs, present = (widths + _FLOOR * unit).log(), pairs > 0
         count = present.sum(-1).to(logs.dtype)
         if power := _POWERS[stage]:
             terms = torch.where(present, -power * logs, -math.inf)
@@ -100,6 +106,8 @@ class QuantumCapacity(Objective):
         self._space = space
 
     def finish(self, network: Network) -> Array | None:
+        if self._space is None or self._space.rules.whole:
+            return None  # whole links have no weights to level, and the search has traded them
         return _finish(self, self._space, network)
 
     def metrics(self, network: Network) -> dict[str, float]:
