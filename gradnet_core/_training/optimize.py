@@ -23,6 +23,7 @@ from gradnet_core._training.optimizers import make_optimizer
 from gradnet_core._training.probing import draws_per_call, probe
 from gradnet_core._training.result import Result, report
 from gradnet_core._training.rounding import Rounding
+from gradnet_core._training.searching import warm_up_search
 from gradnet_core._training.settings import Smoothing, Training, resolve
 from gradnet_core._training.sources import Shard
 from gradnet_core._training.stages import finish, prune
@@ -89,6 +90,7 @@ def solve(
 ) -> Result:
     """`optimize` with settled arguments: descend → round → finish → prune."""
     warm_up(objective, train)
+    warm_up_search(objective, space)
     began = time.perf_counter() - (resume["record"]["seconds"] if resume else 0.0)
     descent = Descent(objective, train, smoothing, shard)
 

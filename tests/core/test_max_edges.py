@@ -1,10 +1,14 @@
 import itertools
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pytest
+import torch
 
 from gradnet_core import Budget, DesignSpace, optimize
+
+STORED = Path(__file__).parent / "stored"
 
 
 def lambda2(graph):
@@ -79,18 +83,38 @@ def test_a_warm_start_at_the_base_still_spends_an_exact_budget():
     assert result.spent == pytest.approx(4)
 
 
-def test_observers_can_stop_the_exchanges():
-    space, steps = DesignSpace(nodes=6, budget=Budget(total=4), max_edges=3), []
+def test_observers_can_stop_the_search():
+    space, shown = DesignSpace(nodes=6, budget=Budget(total=4), max_edges=3), []
 
-    def second_sight(progress):
-        steps.append(progress.step)
-        return steps.count(progress.step) == 2
+    def searching(progress):
+        shown.append(progress)
+        return "search" in progress.state()
 
     result = optimize(
-        space, lambda network: network.strength().var(), {"steps": 4}, observers=[second_sight]
+        space, lambda network: network.strength().var(), {"steps": 4}, observers=[searching]
     )
     assert result.stop == "stopped"
-    assert steps[-1] == steps[-2] == result.steps
+    assert (result.steps, result.value) == (shown[-1].step, shown[-1].best_value)
+
+
+@pytest.mark.parametrize("budget", [None, 3])
+def test_a_checkpoint_of_the_first_release_resumes(budget):
+    """Each holds a run of this very problem, part of the way through dropping candidates."""
+    saved = torch.load(STORED / f"max-edges-{'budget' if budget else 'caps'}.pt", weights_only=True)
+    budget = budget and Budget(total=budget)
+    space = DesignSpace(base=nx.path_graph(7), max_weight=1, max_edges=2, budget=budget)
+    result = optimize(space, "effective_resistance", {"steps": 200}, resume=saved["state"])
+    assert space.admits(result.network.weights.numpy())
+    assert result.value <= saved["value"] * (1 + 1e-4)
+    assert result.initial_value == saved["state"]["stage"]["initial_value"]
+
+
+def test_a_removed_edge_is_exactly_zero():
+    base = nx.florentine_families_graph()
+    space = DesignSpace(base=base, changes="decrease", max_edges=4, budget=Budget(total=8))
+    for goal in ("spectral_radius", lambda network: network.strength().square().sum()):
+        weights = optimize(space, goal, {"optimizer": "lbfgs", "steps": 60}).network.weights
+        assert sorted(weights.tolist()) == [0] * 4 + [1] * 16
 
 
 def test_a_proof_about_the_surviving_edges_is_not_passed_off_as_one_about_all():

@@ -1,0 +1,1 @@
+"""Choosing which edges to change: `whole` and `max_edges`."""
