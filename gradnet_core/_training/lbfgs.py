@@ -20,6 +20,7 @@ Measure = Callable[[Tensor], tuple[float, Tensor]]
 
 _DECREASE, _CURVATURE = 1e-4, 0.9  # the weak Wolfe conditions, which also suit a loss with kinks
 _MAX_TRIALS = 20
+_FEW = 500  # parameters, for which a longer history costs little
 _MEMORY_NUMBERS = 1 << 25  # the default history is cut to hold about this many numbers
 
 
@@ -38,7 +39,8 @@ class Lbfgs:
     lr = None
 
     def __init__(self, params: Tensor, options: LbfgsOptions) -> None:
-        size = options.history or max(5, min(40, _MEMORY_NUMBERS // (2 * len(params))))
+        most = 100 if len(params) <= _FEW else 40
+        size = options.history or max(5, min(most, _MEMORY_NUMBERS // (2 * len(params))))
         self._first_step = options.first_step
         self._pairs = params.new_zeros((size, 2, len(params)))  # a ring of (step, gradient change)
         self._sy, self._yy = np.zeros((size, size)), np.zeros((size, size))
@@ -68,6 +70,7 @@ class Lbfgs:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self._count = state["count"]
+        self._pairs = self._pairs.new_zeros((len(state["sy"]), *self._pairs.shape[1:]))
         self._pairs[: self._count] = state["pairs"]
         self._sy, self._yy = state["sy"].cpu().numpy().copy(), state["yy"].cpu().numpy().copy()
 

@@ -1,6 +1,8 @@
 """What a few trial calls tell about a user's objective, before a run starts."""
 
 import inspect
+import math
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -158,13 +160,19 @@ def _named_tensors(part: Objective) -> Iterator[tuple[str, Any]]:
 
 def _require_read(objective: Objective, template: Network) -> None:
     """A variable that nothing reads would be reported at its start, as if that were its optimum."""
-    leaves = {name: v.detach().requires_grad_() for name, v in template.variables.items()}
-    network = replace(
-        template, weights=template.weights.detach().requires_grad_(), variables=leaves
-    )
-    loss = objective.evaluate(network, 0).loss
-    slopes = torch.autograd.grad(loss, list(leaves.values()), allow_unused=True)
-    for name in (name for name, slope in zip(leaves, slopes, strict=True) if slope is None):
+
+    def loss(**changed: Tensor) -> float:
+        network = replace(template, variables={**template.variables, **changed})
+        with drawing(1, network.weights.device), warnings.catch_warnings(action="ignore"):
+            return float(objective.evaluate(network, 0).loss.detach())
+
+    usual = loss()
+    for name, values in template.variables.items():
+        try:
+            if not math.isclose(loss(**{name: values * torch.nan}), usual, rel_tol=1e-6):
+                continue
+        except Exception:  # what chokes on NaN has read it
+            continue
         raise InputError(
             f"neither the objective nor a limit reads it. Use network.node_values({name!r}) in a "
             "function of your own, or remove it.",

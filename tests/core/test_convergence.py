@@ -1,4 +1,4 @@
-"""`converged` is said only of a point that could not be left, and the stages say who did the work."""
+"""`converged` is said only of a point that could not be left. The stages say what did the work."""
 
 import time
 
@@ -20,7 +20,7 @@ def test_a_repeated_eigenvalue_at_the_start_is_left():
     assert -result.value > 0.998 * 6 / (2 * 24)
 
 
-@pytest.mark.parametrize("train", [LBFGS, {"init": "uniform"}], ids=str)
+@pytest.mark.parametrize("train", [LBFGS, {"init": "uniform", "steps": 400, "lr": 0.05}], ids=str)
 def test_a_symmetric_maximum_is_left(train):
     result = optimize(RING, lambda network: -network.weights.square().sum(), train)
     assert result.value == pytest.approx(-36, rel=1e-3)

@@ -86,7 +86,7 @@ def test_an_impossible_limit_says_how_close_it_came_and_proves_it():
     assert result.constraints[0]["violation"] == pytest.approx(0.2 - PATH_LAMBDA, rel=1e-3)
     assert "algebraic_connectivity at least 0.2 is not met" in result.message
     proven = float(result.message.split("gets above ")[1].split(":")[0])
-    assert PATH_LAMBDA <= proven < 1.01 * PATH_LAMBDA
+    assert round(PATH_LAMBDA, 7) <= proven < 1.01 * PATH_LAMBDA  # it is printed to 7 digits
 
 
 def test_limits_that_exclude_each_other_are_proven_to():

@@ -15,7 +15,7 @@ STORED = Path(__file__).parent / "stored"
 RELEASED = {
     gradnet_core: "Budget DesignSpace DivergenceError Evaluation GradNetError Graph InputError "
     "Network Objective Progress Result TimeSeries integrate iterate objective optimize",
-    gradnet_platform: "load_network read_graph read_nodes read_series run tune",
+    gradnet_platform: "load_network read_graph read_nodes read_series run trainable tune",
 }
 
 

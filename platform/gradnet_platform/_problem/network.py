@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ from gradnet_core._internal import (
     nearest,
     within,
 )
-from gradnet_platform._files.graphs import apply_options, read_graph_with_notes
+from gradnet_platform._files.graphs import apply_options, match_names, read_graph_with_notes
 from gradnet_platform._files.nodes import read_nodes_with_notes
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._problem.generators import generate
@@ -47,14 +48,16 @@ def read_source(
     return data
 
 
-def load_graph(source: GraphFile | Generator, key: str, directed: bool, notes: list[str]) -> Graph:
+def load_graph(
+    source: GraphFile | Generator, key: str, directed: bool, notes: list[str], weighted: bool = True
+) -> Graph:
     """The graph that a key names. In a directed problem, each row of an edge list is one arc."""
     if isinstance(source, Generator):
         with about(key):
             return generate(source)
     if directed and source.directed is None and not source.symmetrize:
         source = source.model_copy(update={"directed": True})
-    return read_source(read_graph_with_notes, source, key, notes)
+    return read_source(partial(read_graph_with_notes, weighted=weighted), source, key, notes)
 
 
 def build_space(
@@ -64,6 +67,7 @@ def build_space(
     network = keys.network
     stated = {"base": network.base, "candidates": network.candidates}
     sources = {key: s for key, s in stated.items() if isinstance(s, GraphFile | Generator)}
+    by_weight = "weight" in (str(network.cost).lower(), str(network.max_weight).lower())
     # Whole at first, since the rows of a matrix can be given their names only while all are there.
     graphs = {
         key: load_graph(
@@ -71,12 +75,16 @@ def build_space(
             f"network.{key}",
             network.directed,
             notes,
+            weighted=key == "base" or by_weight,
         )
         for key, source in sources.items()
     }
     listed = None if graphs or not names else [str(name) for name in names]
     table = _node_table(network.nodes or listed, notes)
     graphs = {key: _named(graph, table, graphs, notes) for key, graph in graphs.items()}
+    anchor = table or (Graph([str(name) for name in names]) if names else None)
+    for key in graphs:
+        graphs[key] = match_names(graphs[key], anchor or graphs.get("base"), notes)
     if cut := [key for key, source in sources.items() if source.largest_component]:
         for key in cut:
             graphs[key] = apply_options(graphs[key], GraphOptions(largest_component=True), notes)

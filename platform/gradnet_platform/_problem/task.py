@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import gradnet_core
 from gradnet_core import DesignSpace, Graph, InputError, TimeSeries
 from gradnet_core._internal import Array, Smoothing, Training, objective_keys, restart_seed
+from gradnet_platform._files.graphs import match_names
 from gradnet_platform._files.series import read_series_with_notes
 from gradnet_platform._problem.cases import read_cases
 from gradnet_platform._problem.model import Failures, Output, plain
@@ -93,6 +94,7 @@ def build_task(problem: Problem) -> Task:
         train, smoothing = settings(problem, objective, space)
         source, directed = keys.output.reference, keys.network.directed
         reference = load_graph(source, "output.reference", directed, notes) if source else None
+        reference = reference and match_names(reference, space.graph, notes)
         start = _start(problem, space, notes)
     return Task(space, objective, train, smoothing, keys.output, start, reference, notes, code)
 
@@ -194,7 +196,8 @@ def _start(problem: Problem, space: DesignSpace, notes: list[str]) -> Array | No
             return space.weights_of(fetch_graph(source), key)
     if isinstance(source, GraphFile) and Path(source.file).is_dir():
         raise InputError(f"{source.file} is a folder. Name the network.graphml in it.", key)
-    return space.weights_of(load_graph(source, key, space.graph.directed, notes), key)
+    graph = load_graph(source, key, space.graph.directed, notes)
+    return space.weights_of(match_names(graph, space.graph, notes), key)
 
 
 @contextmanager
