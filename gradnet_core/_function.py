@@ -50,6 +50,7 @@ class FunctionObjective(Objective):
             return Evaluation(loss, loss, metrics=metrics)
         if self._random:
             self._batch_call = self._one_by_one
+        self._load(network)
         self._batch_call = self._batch_call or self._choose_batch_call(network)
         losses = self._batch_call(network)
         return Evaluation(losses, losses)
@@ -60,6 +61,11 @@ class FunctionObjective(Objective):
 
     def metrics(self, network: Network) -> dict[str, float]:
         return self._single(network)[1]
+
+    def _load(self, network: Network) -> None:
+        """A function from a problem file imports it on first use, which must not be under vmap."""
+        if hasattr(self.function, "load_on"):
+            self.function.load_on(str(network.weights.device))
 
     def _call(self, network: Network) -> tuple[Any, Any]:
         network = network._from_flat(network._flat().to(self.dtype))
@@ -99,6 +105,7 @@ class FunctionObjective(Objective):
 
     def _single(self, network: Network) -> tuple[Tensor, dict[str, float]]:
         if self.group > 1:
+            self._load(network)
             losses, metrics = self._grouped(network, self.group)
             return losses.mean(), {str(k): self._number(k, v.mean()) for k, v in metrics.items()}
         try:

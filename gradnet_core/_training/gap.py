@@ -13,7 +13,7 @@ def tightest(bounds: Iterable[float | None], maximize: bool) -> float | None:
 
 
 def relative_gap(
-    value: float, bound: float | None, initial: float | None = None, *, maximize: bool | None = None
+    value: float, bound: float | None, initial: float | None = None, *, maximize: bool
 ) -> float | None:
     """How far a value is short of a bound, as a share of the larger of the two.
 
@@ -23,7 +23,6 @@ def relative_gap(
     if bound is None:
         return None
     size = max(abs(bound), abs(value))
-    maximize = bound > value if maximize is None else maximize
     distance = bound - value if maximize else value - bound
     scale = abs(initial) if initial and math.isfinite(initial) and not bound else size
     return 0.0 if abs(distance) <= _ROUNDING * scale else distance / size

@@ -13,6 +13,7 @@ from gradnet_core._composite.statement import compose
 from gradnet_core._deadline import time_limit
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._design.variables import with_variables
+from gradnet_core._dynamics.finer import compile_at_once
 from gradnet_core._errors import InputError
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
@@ -21,7 +22,7 @@ from gradnet_core._training.descent import CUT_SHORT, Descent, Found, find_devic
 from gradnet_core._training.loop import Observer
 from gradnet_core._training.optimizers import make_optimizer
 from gradnet_core._training.probing import draws_per_call, probe
-from gradnet_core._training.result import Result, report
+from gradnet_core._training.result import Result, at_finer_steps, report
 from gradnet_core._training.rounding import Rounding
 from gradnet_core._training.searching import warm_up_search
 from gradnet_core._training.settings import Smoothing, Training, resolve
@@ -97,7 +98,7 @@ def solve(
     def left(share: float) -> float | None:
         return train.max_seconds and share * train.max_seconds - (time.perf_counter() - began)
 
-    with time_limit(left(1)):
+    with time_limit(left(1)), compile_at_once() as fixed_steps:
         with time_limit(left(1 - _FOR_REPORTING * objective._random)):
             if space.rules.whole or (space.rules.max_edges or space.size) < space.size:
                 found = _descend_and_round(descent, space, start, observers, resume)
@@ -105,6 +106,7 @@ def solve(
                 found = descent.run(space, start, observers, resume)
             found = finish(descent, space, found).after("finish")
             found = prune(descent, space, found).after("prune")
+        found = at_finer_steps(descent, space, found) if fixed_steps.used else found
         result = report(descent, space, found)
     return replace(result, seconds=time.perf_counter() - began)
 

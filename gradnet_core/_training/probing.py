@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gradnet_core._composite.lagrangian import Composite
 from gradnet_core._design.space import DesignSpace
+from gradnet_core._dynamics.finer import compile_at_once
 from gradnet_core._errors import InputError, listing, note
 from gradnet_core._function import FunctionObjective
 from gradnet_core._network import Network
@@ -35,7 +36,8 @@ def probe(space: DesignSpace, objective: Objective, train: Training, device: tor
     if not parts and not space._variables:
         return
     try:
-        _probe(space, objective, parts, train, device)
+        with compile_at_once():
+            _probe(space, objective, parts, train, device)
     except InputError:
         raise
     except Exception:

@@ -9,6 +9,7 @@ from gradnet_core._composite.lagrangian import Composite
 from gradnet_core._composite.limits import TOLERATED
 from gradnet_core._deadline import out_of_time
 from gradnet_core._design.space import DesignSpace
+from gradnet_core._dynamics.finer import finer_steps
 from gradnet_core._errors import note
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
@@ -19,6 +20,7 @@ from gradnet_core._training.probing import draws_per_call
 from gradnet_core._training.randomness import REPORTING
 from gradnet_core._training.settings import Training
 
+_INEXACT, _ARTEFACT = 1e-3, 0.5  # of a value, that changes with the integration's step
 _BEATEN = -1e-5  # a gap that rounding, and the tolerance on limits, cannot explain
 
 
@@ -102,6 +104,26 @@ def report(descent: Descent, space: DesignSpace, found: Found) -> Result:
             if found.stop != "stopped":
                 return replace(result, stop="infeasible", message=objective.why_infeasible(network))
     return _with_doubts(result)
+
+
+def at_finer_steps(descent: Descent, space: DesignSpace, found: Found) -> Found:
+    """An optimiser exploits the errors of a fixed step, so its result is tried at half the step."""
+    network = descent.network(space, found.design)
+    with finer_steps():
+        fine = descent.score(network)
+    size = max(abs(found.value), abs(fine.value), abs(found.initial_value) / 1000)
+    share = abs(fine.value - found.value) / size if size else 0.0
+    what = (
+        f"At half the integration's fixed step, the value is {fine.value:.6g} and not "
+        f"{found.value:.6g}. Shorten `step`, or leave it out for adaptive steps."
+    )
+    if not share < _ARTEFACT and found.stop != "stopped":
+        return replace(found, stop="diverged", message=what)
+    if share > _INEXACT:
+        note(what)
+    if fine.violation > found.violation + _INEXACT:
+        note(f"At half the integration's fixed step, a limit is missed by {fine.violation:.2%}.")
+    return found
 
 
 def _on_fresh_draws(descent: Descent, space: DesignSpace, found: Found) -> tuple[Found, float]:

@@ -5,6 +5,7 @@ answers with its share. Without shards, the one process answers itself.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from gradnet_core._composite.lagrangian import Composite
 from gradnet_core._composite.scenarios import Scenarios
 from gradnet_core._convex import Tangent
 from gradnet_core._deadline import out_of_time
+from gradnet_core._dynamics.finer import compile_at_once
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._training.loss import Loss
@@ -76,6 +78,10 @@ class Batch:
 
     def share(self, request: Tensor, rank: int, size: int) -> Tensor:
         """One shard's part of the answer to a request. Both are float64 vectors, on any device."""
+        with compile_at_once() if rank else nullcontext():  # rank 0 is within a solve, which does
+            return self._share(request, rank, size)
+
+    def _share(self, request: Tensor, rank: int, size: int) -> Tensor:
         kind, *numbers = map(int, request[:_HEADER].tolist())
         like, body = self.encoding.like, request[_HEADER:].to(self.encoding.like.device)
         reply = body.new_zeros(self.reply_size)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from gradnet_core import Budget, DesignSpace, Evaluation, Objective, optimize
+from gradnet_core import Budget, DesignSpace, Evaluation, Objective, integrate, optimize
 from gradnet_core._deadline import out_of_time
 
 LBFGS = {"optimizer": "lbfgs", "init": "uniform"}
@@ -88,3 +88,14 @@ def test_parameters_that_nothing_trains_are_named():
     layer = torch.nn.Linear(6, 1, dtype=torch.float64)
     with pytest.warns(UserWarning, match="'layer.bias', 'layer.weight'"):
         optimize(RING, lambda network: layer(network.strength()).square().sum(), {"steps": 1})
+
+
+def test_a_result_that_a_coarse_fixed_step_made_is_doubted():
+    def decay(t, x, network):
+        return -network.strength() * x
+
+    def left(network):
+        return integrate(decay, network, torch.ones(6), [0, 2], step=1, compile=False)[-1].sum()
+
+    with pytest.warns(UserWarning, match="At half the integration's fixed step"):
+        optimize(DesignSpace(nx.cycle_graph(6), budget=Budget(total=6)), left, {"steps": 3})

@@ -2,7 +2,6 @@
 
 import hashlib
 import sys
-import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field, replace
@@ -15,6 +14,7 @@ from gradnet_core import DesignSpace, Graph, InputError, TimeSeries
 from gradnet_core._internal import Array, Smoothing, Training, objective_keys, restart_seed
 from gradnet_platform._files.graphs import match_names
 from gradnet_platform._files.series import read_series_with_notes
+from gradnet_platform._notes import noting
 from gradnet_platform._problem.cases import read_cases
 from gradnet_platform._problem.model import Failures, Output, plain
 from gradnet_platform._problem.network import about, build_space, load_graph, read_source
@@ -70,10 +70,8 @@ class Task:
 
 def build_task(problem: Problem) -> Task:
     """Read the problem's data and check everything that can be checked without optimising."""
-    from gradnet_core._internal import Note
-
     keys, notes = problem.keys, list[str]()
-    with problem.document.blamed(), _within_memory(), _noting(Note, notes):
+    with problem.document.blamed(), _within_memory(), noting(notes.append):
         given = problem.stated()
         names = _read_series(given, notes)
         space = build_space(keys, names, notes)
@@ -157,20 +155,6 @@ def _cases(scenarios: Failures, notes: list[str]) -> Any:
     if isinstance(scenarios.fail, str):
         return scenarios.fail
     return read_source(read_cases, scenarios.fail, "scenarios.fail", notes)
-
-
-@contextmanager
-def _noting(kind: type[Warning], notes: list[str]) -> Iterator[None]:
-    """Warnings of this kind become notes."""
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def noted(message: Any, category: type[Warning], *where: Any) -> None:
-            notes.append(str(message)) if category is kind else show(message, category, *where)
-
-        warnings.simplefilter("always", kind)
-        warnings.showwarning = noted  # type: ignore[assignment]
-        yield
 
 
 def file_hash(path: Path | str) -> str:

@@ -105,13 +105,14 @@ class UserFunction:
         self._code, self._file, self.__name__, self._key = code, file, name, key
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._on(str(arguments[-1].weights.device))(*arguments)
+        return self.load_on(str(arguments[-1].weights.device))(*arguments)
 
     @property
     def __wrapped__(self) -> Any:
-        return self._on("cpu")
+        return self.load_on("cpu")
 
-    def _on(self, device: str) -> Any:
+    def load_on(self, device: str) -> Any:
+        """The function itself, from its file as imported for this device."""
         return getattr(self._code.module(self._file, device, self._key), self.__name__)
 
 
