@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from gradnet_core._network import Network
 from gradnet_core._objective import Objective
+
+SOFT_STAGES = 10
 
 
 class Tangent(NamedTuple):
@@ -39,3 +42,16 @@ class ConvexObjective(Objective):
     def without_each_edge(self, network: Network, stage: int, edges: Tensor) -> Tangent | None:
         """`tangent` for the loss of each of these edges, if that is cheaper than one by one."""
         return None
+
+
+def softness(stage: int) -> float:
+    """How much of a kink this stage rounds off, relative to the values at the kink."""
+    return 4.0 ** -(min(stage, SOFT_STAGES - 1) + 1)
+
+
+def soft_maximum(values: Tensor, stage: int) -> tuple[Tensor, Tensor]:
+    """A smooth maximum over the last dimension, and each value's share in it. They sum to 1."""
+    size = torch.linalg.vector_norm(values, dim=-1, keepdim=True) / values.shape[-1] ** 0.5
+    temperature = softness(stage) * size.clamp(min=torch.finfo(values.dtype).tiny ** 0.25)
+    scaled = values / temperature
+    return temperature.squeeze(-1) * scaled.logsumexp(-1), scaled.detach().softmax(-1)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from gradnet_core._composite.cases import Case, ScenarioKeys, cases_of
-from gradnet_core._composite.tangents import SOFT_STAGES, sign_of, soft_maximum, tangent_of
-from gradnet_core._convex import ConvexObjective, Tangent
+from gradnet_core._composite.tangents import sign_of, tangent_of
+from gradnet_core._convex import SOFT_STAGES, ConvexObjective, Tangent, soft_maximum
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._errors import DivergenceError
 from gradnet_core._network import Network

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gradnet_core._composite.tangents import SOFT_STAGES, soft_maximum, softness
-from gradnet_core._convex import ConvexObjective, Tangent
+from gradnet_core._convex import SOFT_STAGES, ConvexObjective, Tangent, soft_maximum, softness
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._network import Network
 
