@@ -83,7 +83,7 @@ class ScaledChanges:
             return None
         sign, size = wishes = self.wishes(params)
         room = torch.where(sign > 0, self._rooms[0], self._rooms[1])
-        if self._scaling.drift(size, room) < _MAX_DRIFT:
+        if not self._scaling.drifted(size, room, _MAX_DRIFT):
             return None
         return self.parameters(self.fit(wishes).detach().double().cpu().numpy(), margin)
 

@@ -24,8 +24,8 @@ def best_gain(space: DesignSpace, slopes: Array, near: Array | None = None) -> f
 
     It is the maximum wherever the space is convex. `max_edges`, `whole`, an exact budget that is
     not linear, and p < 1 are relaxed, so the number stays valid. With node limits it takes a linear
-    programme, which an admissible change `near` shortens: the number may then exceed the maximum
-    by a tenth of what the maximum exceeds slopes·near.
+    programme, which an admissible change `near` cuts short: the number then exceeds the maximum by
+    about as much as the maximum exceeds slopes·near.
     """
     if space.rules.smooth_abs:
         return np.inf
@@ -34,12 +34,6 @@ def best_gain(space: DesignSpace, slopes: Array, near: Array | None = None) -> f
         return gain
     worth, charges = nodes.best(slopes, near)
     return min(gain, worth + _without_node_limits(space, slopes - charges))
-
-
-def edge_charges(space: DesignSpace, slopes: Array) -> Array:
-    """Per candidate, what the node limits at its ends take from its slope in `best_gain`."""
-    nodes = NodeLimits(space)
-    return nodes.best(slopes)[1] if nodes.bind else np.zeros(space.size)
 
 
 def _without_node_limits(space: DesignSpace, slopes: Array) -> float:

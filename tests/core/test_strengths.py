@@ -12,11 +12,12 @@ from core.strength_problems import Problem
 from gradnet_core import Budget, DesignSpace, InputError, optimize
 from gradnet_core._design.encoding import Encoding
 from gradnet_core._design.pruning import fitted, keeping
+from gradnet_core._design.rules.node_limits import NodeLimits
 from gradnet_core._design.support import best_gain
 from gradnet_core._errors import Note
 
 CERTIFIED = ["algebraic_connectivity", "effective_resistance", "spectral_radius", "consensus_rate"]
-STAR, PATH, WHEEL = nx.star_graph(3), nx.path_graph(4), nx.wheel_graph(6)
+STAR, WHEEL = nx.star_graph(3), nx.wheel_graph(6)
 
 
 def random_weights(space, scale=1.0, dtype=torch.float64):
@@ -58,6 +59,14 @@ def test_the_best_gain_is_the_maximum_and_no_shortcut_falls_below_it(seed):
     assert best - 1e-7 <= best_gain(space, slopes, space.change(network.weights.numpy())) < np.inf
 
 
+def test_slopes_that_prices_explain_break_even():
+    space = DesignSpace(WHEEL, budget=Budget(total=6), strength=1)
+    slopes = 0.3 * space.price + np.arange(6.0)[space.graph.edges].sum(0)
+    change = random_weights(space).weights.numpy()
+    np.testing.assert_allclose(NodeLimits(space).break_even(slopes, change), slopes, rtol=1e-8)
+    assert best_gain(space, slopes, change) == pytest.approx(slopes @ change, rel=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(4, 14))
 def test_the_certified_objectives_reach_the_convex_optimum(seed):
     problem, name = Problem(seed), CERTIFIED[seed % 4]
@@ -92,7 +101,8 @@ def test_a_directed_strength_of_one_is_a_markov_chain():
 
 
 def test_edges_that_the_limits_leave_no_choice_are_exact():
-    assert random_weights(DesignSpace(PATH, strength=1)).weights.tolist()[1] == 0
+    matching = random_weights(DesignSpace(nx.path_graph(1000), strength=1)).weights
+    assert matching[::2].tolist() == pytest.approx([1] * 500) and not matching[1::2].any()
     ring = DesignSpace(nx.cycle_graph(6), strength=0.6, max_weight=0.3)
     assert random_weights(ring).weights.tolist() == [0.3] * 6
 

@@ -74,19 +74,24 @@ def multipliers_at_best(system: System, slopes: Array, near: Array | None = None
     return multipliers * scale
 
 
+def explaining(system: System, slopes: Array, x: Array) -> Array:
+    """The multipliers that best explain the slopes of the variables that are off their limits."""
+    d, rates = x * (1 - x / system.room) + _GAP, system.spending(x)[1]
+    return system.solver(d, rates)(system.times(d * slopes, float(d * rates @ slopes)))
+
+
 def _cold(system: System) -> tuple[Array, Array, float]:
     """A first x, multipliers, and the size of the duals. A loose cap has a large slack."""
     rows = system.rows
-    share = np.abs(system.targets[:-1]) / np.diff(rows.matrix.indptr)
+    share = np.abs(system.targets[:-1]) / np.diff(rows.matrix.indptr).clip(min=1)
     x = np.where(system.cost > 0, 1, np.abs(rows.transposed @ share))
     return np.minimum(x.clip(min=1), system.room / 2), np.zeros(len(system.targets)), 1.0
 
 
 def _warm(system: System, slopes: Array, near: Array) -> tuple[Array, Array, float]:
-    """The same, from the multipliers that best explain the slopes of the variables in use."""
-    near = np.minimum(near, system.room)
-    d, rates = near * (1 - near / system.room) + _GAP, system.spending(near)[1]
-    multipliers = system.solver(d, rates)(system.times(d * slopes, rates @ (d * slopes)))
+    """The same, beside a point that keeps the rows."""
+    near, rates = np.minimum(near, system.room), system.spending(near)[1]
+    multipliers = explaining(system, slopes, near)
     net = slopes - system.charges(multipliers, rates)
     free = np.minimum(np.where(net > 0, system.room - near, near), 1)
     level = _LEVEL * float(np.abs(net) @ free) / len(net) + _GAP

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from gradnet_core._design.polytope import interior, projection
+from gradnet_core._design.polytope import feasibility, interior, projection
 from gradnet_core._design.polytope.projection import Point
 from gradnet_core._design.polytope.system import Rows, System
-from gradnet_core._design.rules.spending import Spending
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 
@@ -28,6 +27,7 @@ class Parts:
     Args:
         space: Gives the lower limits, the unit and the budget. For p < 1 the ℓ₁ budget stands in.
         upper: The upper limits, infinite where the nodes' rows imply them.
+        reach: The change on which each candidate alone would spend the whole budget.
         nodes, incidence, headroom: The nodes whose limits bind, their candidates, and the most by
             which those may change in sum, or `exact`ly that.
 
@@ -39,6 +39,7 @@ class Parts:
         self,
         space: DesignSpace,
         upper: Array,
+        reach: Array,
         nodes: Array,
         incidence: sp.csr_array,
         headroom: Array,
@@ -49,7 +50,7 @@ class Parts:
         self.edges = np.r_[rising, falling]
         self.signs = np.r_[np.ones(len(rising)), -np.ones(len(falling))]
         self._upper, self._own_upper, self._total = upper, space.upper, space.total or 0.0
-        p, reach = space._norm, Spending(space).reach[self.edges] / self.unit
+        p, reach = space._norm, reach[self.edges] / self.unit
         has_row = space.budget is not None and np.isfinite(p)
         self._node_slacks = 0 if exact else len(nodes)
         self._budget_slacks = int(has_row and not (space.budget and space.budget.exact))
@@ -75,7 +76,7 @@ class Parts:
     @cached_property
     def pins(self) -> Array | None:
         """Log odds that hold parts where the limits leave them no choice. None if there is no x."""
-        return projection.pinned(self.system)
+        return feasibility.pinned(self.system)
 
     def project(self, prior: Array) -> Point:
         """The parts nearest to these log odds that keep every limit."""
@@ -129,28 +130,27 @@ class Parts:
         system = replace(self.system, room=room.clip(min=1e-9))
         return interior.multipliers_at_best(system, self.slopes(slopes), start)[:-1]
 
+    def break_even(self, slopes: Array, change: Array) -> Array:
+        """Per candidate, what the multipliers that fit these slopes charge for a rise."""
+        system, x = self.system, self.split(change)
+        multipliers = interior.explaining(system, self.slopes(slopes), x)
+        charges = system.charges(multipliers, system.spending(x)[1])[: len(self.edges)]
+        rates = np.zeros(self._size)
+        rates[self.edges[self.signs < 0]] = -charges[self.signs < 0]
+        rates[self.edges[self.signs > 0]] = charges[self.signs > 0]
+        return rates
+
     def misses(self) -> Array:
         """By how much each of `nodes` misses its limit where the sum is least, with no budget."""
-        m, room = len(self.nodes), self.system.room.copy()
-        room[: len(self._box)][room[: len(self._box)] >= self._box] = np.inf
-        either = sp.hstack([self.system.rows.matrix, sp.eye_array(m), -sp.eye_array(m)])
-        cost = np.r_[np.zeros(len(room)), np.ones(2 * m)]
-        found = self._least(cost, either, np.r_[room, np.full(2 * m, np.inf)])
-        return np.asarray(found.x[len(room) :].reshape(2, m).sum(0) * self.unit)
+        room = self.system.room.copy()
+        room[np.flatnonzero(room[: len(self._box)] >= self._box)] = np.inf
+        return self.unit * feasibility.misses(replace(self.system, room=room))
 
     def spending_range(self) -> tuple[float, float]:
         """The least and the most of an ℓ₁ budget that the limits allow."""
         system = self.system
         cost = system.cost * (np.arange(len(system.cost)) < len(self.edges))
-        least, most = (self._least(s * cost, system.rows.matrix, system.room) for s in (1, -1))
-        scale = self._total / system.targets[-1]
-        return scale * (least.fun or 0.0), -scale * most.fun if most.success else np.inf
-
-    def _least(self, cost: Array, rows: Any, room: Array) -> Any:
-        from scipy.optimize import linprog
-
-        bounds = np.c_[np.zeros(len(room)), room]
-        return linprog(cost, A_eq=rows, b_eq=self.system.targets[:-1], bounds=bounds)
+        return feasibility.extent(system, cost * self._total / system.targets[-1])
 
     def _rooms(self, lower: Array, upper: Array) -> Array:
         own = np.where(self.signs > 0, upper[self.edges], -lower[self.edges]) / self.unit

@@ -5,7 +5,7 @@ each variable's odds by one factor for each of its rows, as Sinkhorn's scaling d
 method finds the factors' logarithms, always from zero, so that no answer depends on an earlier one.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +18,6 @@ _STALLED = 1000  # times the tolerance, which will do if rows that repeat each o
 _MAX_ITERATIONS = 300
 _DAMPING = 0.1  # times a row's miss: its multiplier then moves by about 10 at most
 _HOPELESS = 1e5  # multipliers grow without limit if the set is empty
-_PINNED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -47,43 +46,19 @@ def log_odds(x: Array, room: Array) -> Array:
         )
 
 
-def project(system: System, prior: Array) -> Point | None:
+def project(system: System, prior: Array, iterations: int = _MAX_ITERATIONS) -> Point | None:
     """The projection, or None if none is found. Infinite log odds pin a variable to its limit."""
-    start = np.zeros(len(system.targets))
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        if system.power == 1:
-            return _newton(system, prior, start)
+        point = _newton(system.linear(), prior, np.zeros(len(system.targets)), iterations)
         # A curved budget is an inequality, which has a multiplier only if it would be broken.
-        free = replace(system, cost=0 * system.cost, power=1, targets=np.r_[system.targets[:-1], 0])
-        point = _newton(free, prior, start)
-        if point is None or system.spending(point.x)[0] <= system.targets[-1]:
-            return point
-        return _newton(system, prior, point.multipliers)
+        if point and system.power > 1 and system.spending(point.x)[0] > system.targets[-1]:
+            return _newton(system, prior, point.multipliers, iterations)
+        return point
 
 
-def pinned(system: System) -> Array | None:
-    """−∞ or ∞ for each variable that the rows hold at 0 or at its room, else 0. None if empty.
-
-    Such a variable would need infinite multipliers. It is one that stays at its limit even under a
-    prior that pulls it away as hard as it can.
-    """
-    prior = np.zeros(len(system.room))
-    side = prior
-    for attempt in range(2):
-        if (point := project(system, prior - LOG_RANGE * side)) is None:
-            return prior if attempt else None
-        scale = np.minimum(system.room, 1)
-        found = 1.0 * (system.room - point.x < _PINNED * scale) - (point.x < _PINNED * scale)
-        side = np.where(found == side, found, 0) if attempt else found
-        if not side.any():
-            return prior
-    pins = np.select([side < 0, side > 0], [-np.inf, np.inf])
-    return prior if project(system, pins) is None else pins
-
-
-def _newton(system: System, prior: Array, multipliers: Array) -> Point | None:
+def _newton(system: System, prior: Array, multipliers: Array, iterations: int) -> Point | None:
     point, before = _at(system, prior, multipliers), np.inf
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(iterations):
         terms = np.concatenate([system.rows.absolute @ point.x, system.targets[-1:]])
         error = float((np.abs(point.miss) / (terms + 0.1)).max()) / _TOLERANCE
         if error <= 1 or 0.9 * before < error <= _STALLED:

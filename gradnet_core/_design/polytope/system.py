@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,6 +89,12 @@ class System:
     room: Array
     cost: Array
     power: float
+
+    def linear(self) -> System:
+        """The system without its budget, if that is curved."""
+        if self.power == 1:
+            return self
+        return replace(self, cost=0 * self.cost, power=1, targets=np.r_[self.targets[:-1], 0])
 
     def spending(self, x: Array) -> tuple[float, Array, Array | float]:
         """The budget's row, and its first and second derivatives by each variable."""

@@ -126,6 +126,13 @@ class NodeLimits:
         charges = by_node[self._ends[:, : self.space.size]].sum(0)
         return float(by_node[parts.nodes] @ headroom + rounding), charges
 
+    def break_even(self, slopes: Array, change: Array) -> Array:
+        """The slope at which each candidate would just pay for its budget and its ends' headroom.
+
+        The prices are fitted to the slopes of the edges that this change leaves off their limits.
+        """
+        return self._parts(narrowed=True).break_even(slopes, change)
+
     def typical_change(self) -> float:
         """About how far an edge can move before its ends stop it."""
         space = self.space
@@ -216,7 +223,8 @@ class NodeLimits:
         # A room that the nodes' own rows imply would only repeat them.
         implied = (space.upper > 0) & (space.upper >= self.ceilings() * (1 - _ROUNDING))
         upper = np.where(implied, np.inf, space.upper)
-        parts = Parts(space, upper, nodes, incidence, self.headroom[nodes], self.limits.exact)
+        rows = (nodes, incidence, self.headroom[nodes], self.limits.exact)
+        parts = Parts(space, upper, Spending(space).reach, *rows)
         memo[_REMEMBERED - 1 :] = [(key, parts)]
         return parts
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -104,7 +105,7 @@ class Scaling:
     size : (room − size) by γ. What a full edge cannot take goes to the others.
     """
 
-    price: Tensor
+    price: Any  # a tensor, or its NumPy view while γ is sought on a CPU
     p: float
     exact: bool
     smooth: bool
@@ -113,10 +114,11 @@ class Scaling:
         """The sizes, scaled to the budget."""
         return self._spend(size, room, self._share(size, room))
 
-    def drift(self, size: Tensor, room: Tensor) -> float:
-        """|log γ| for one network's sizes, or 0 if no γ meets the budget."""
-        log_gamma, _, solved = self._solve(size, room, self._share(size, room))
-        return float(log_gamma.abs() * solved)
+    def drifted(self, size: Tensor, room: Tensor, most: float) -> bool:
+        """Whether a γ meets the budget for one network's sizes, and |log γ| is more than `most`."""
+        share, ends = self._share(size, room), size.new_tensor([[-most], [most]])
+        least, greatest = self._spending(self._scaled(ends, size, room)) - share
+        return not least <= 0 <= greatest and bool(self._solve(size, room, share)[2])
 
     def unfit(self, size: Tensor, room: Tensor | None) -> Tensor:
         """Sizes that `fit` takes to these, if they are within the budget."""
@@ -130,22 +132,27 @@ class Scaling:
         """How much of the budget to spend."""
         if self.exact:
             return size.new_ones(())
-        raw = self._spending(size if room is None else size.minimum(room))
+        raw: Tensor = self._spending(size if room is None else size.minimum(room))
         # 2ρ/(1 + ρ²) peaks at the whole budget where min(ρ, 1) turns flat, and has a way back.
         return 2 * raw / (1 + raw.square()) if self.smooth else raw.clamp(max=1)
 
-    def _spending(self, size: Tensor) -> Tensor:
+    def _spending(self, size: Any) -> Any:
         if self.p == 1:
-            return (size @ self.price).unsqueeze(-1)
+            return (size @ self.price)[..., None]
         costs = size * self.price
-        largest = costs.detach().amax(-1, keepdim=True).clamp(min=float(_precision(size).tiny))
-        relative: Tensor = (costs / largest).norm(self.p, -1, keepdim=True)
-        return largest * relative
+        largest = _library(size).amax(costs, axis=-1, keepdims=True)
+        if math.isinf(self.p):
+            return largest
+        largest = largest.clip(min=float(_precision(size).tiny))
+        if isinstance(size, np.ndarray):
+            return largest * np.linalg.norm(costs / largest, self.p, -1, keepdims=True)
+        return largest.detach() * (costs / largest.detach()).norm(self.p, -1, keepdim=True)
 
     def _spend(self, size: Tensor, room: Tensor | None, share: Tensor) -> Tensor:
         tiny = float(_precision(size).tiny) ** 0.5
         if room is None:
-            return size * (share / self._spending(size).clamp(min=tiny))
+            gamma: Tensor = share / self._spending(size).clamp(min=tiny)
+            return size * gamma
         share = share.clamp(min=tiny)
         log_gamma, slope, solved = self._solve(size.detach(), room, share.detach())
         # One Newton step from the root, less its value, has the root's implicit gradient.
@@ -155,49 +162,64 @@ class Scaling:
         step = ((miss - miss.detach()) / slope).where(solved, 0.0)
         scaled = self._scaled(log_gamma - step, size, room)
         excess = miss.detach().clamp(min=0)
-        return scaled * (-excess).exp().where(~solved, 1.0)
+        fitted: Tensor = scaled * (-excess).exp().where(~solved, 1.0)
+        return fitted
 
-    def _scaled(self, log_gamma: Tensor, size: Tensor, room: Tensor) -> Tensor:
-        gamma = log_gamma.exp()
+    def _scaled(self, log_gamma: Any, size: Any, room: Any) -> Any:
+        xp = _library(size)
+        gamma = xp.exp(log_gamma)
         if not self.smooth:
-            return (gamma * size).minimum(room)
+            return xp.minimum(gamma * size, room)
         full = size / room
         return gamma * size / (1 - full + gamma * full)
 
-    def _solve(self, size: Tensor, room: Tensor, share: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _solve(self, size: Tensor, room: Tensor, share: Tensor) -> tuple[Tensor, ...]:
+        """log γ, the slope of log spending there, and whether it meets the budget."""
+        if not size.is_cpu:
+            return self._newton(size, room, share)
+        # NumPy spends a quarter of torch's time on each of these many small operations.
+        arrays = (values.detach().numpy() for values in (size, room, share))
+        with np.errstate(all="ignore"):
+            log_gamma, slope, solved = replace(self, price=self.price.numpy())._newton(*arrays)
+        return size.new_tensor(log_gamma), size.new_tensor(slope), size.new_tensor(solved).bool()
+
+    def _newton(self, size: Any, room: Any, share: Any) -> tuple[Any, Any, Any]:
         """Newton's method on log spending against log γ, kept inside a shrinking bracket."""
-        eps = float(_precision(size).eps)
-        log_gamma = size.new_zeros((*size.shape[:-1], 1))
+        xp, eps = _library(size), float(_precision(size).eps)
+        log_gamma = xp.zeros_like(size[..., :1])
         ceiling = _LOG_RANGE if self.exact else _LOG_RANGE_AT_MOST
         low, high = log_gamma - _LOG_RANGE, log_gamma + math.inf
         for _ in range(_MAX_ITERATIONS):
             miss, slope = self._miss(log_gamma, size, room, share)
-            done = (miss.abs() <= 8 * eps) | (high - low <= 4 * eps * (1 + log_gamma.abs()))
+            done = (abs(miss) <= 8 * eps) | (high - low <= 4 * eps * (1 + abs(log_gamma)))
             done |= (log_gamma >= ceiling) & (miss < 0)  # the rooms cannot take the share
             if done.all():
                 break
-            low, high = log_gamma.where(miss < 0, low), high.where(miss < 0, log_gamma)
+            low, high = xp.where(miss < 0, log_gamma, low), xp.where(miss < 0, high, log_gamma)
             newton = log_gamma - miss / slope
-            better = newton.where((newton > low) & (newton < high), (low + high) / 2)
-            log_gamma = log_gamma.where(done, better.clamp(max=ceiling))
-        solved = (miss.abs() <= 1000 * eps) & (slope > eps)
-        return log_gamma, slope.clamp(min=eps), solved
+            better = xp.where((newton > low) & (newton < high), newton, (low + high) / 2)
+            log_gamma = xp.where(done, log_gamma, better.clip(max=ceiling))
+        solved = (abs(miss) <= 1000 * eps) & (slope > eps)
+        return log_gamma, slope.clip(min=eps), solved
 
-    def _miss(
-        self, log_gamma: Tensor, size: Tensor, room: Tensor, share: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _miss(self, log_gamma: Any, size: Any, room: Any, share: Any) -> tuple[Any, Any]:
         """log(spending / share), and its derivative by log γ."""
-        scaled = self._scaled(log_gamma, size, room)
+        xp, scaled = _library(size), self._scaled(log_gamma, size, room)
         spending = self._spending(scaled)
-        part = scaled * self.price / spending.clamp(min=float(_precision(size).tiny))
-        part = (part >= 1).to(size.dtype) if math.isinf(self.p) else part**self.p
+        part = scaled * self.price / spending.clip(min=float(_precision(size).tiny))
+        part = xp.floor(part) if math.isinf(self.p) else part**self.p
         free = 1 - scaled / room if self.smooth else scaled < room
-        slope = (part * free).sum(-1, keepdim=True) / part.sum(-1, keepdim=True).clamp(min=0.5)
-        return (spending / share).log(), slope
+        slope = (part * free).sum(-1) / part.sum(-1).clip(min=0.5)
+        return xp.log(spending / share), slope[..., None]
 
 
-def _precision(like: Tensor) -> np.finfo[np.floating]:
-    return np.finfo(f"f{like.element_size()}")
+def _library(values: Any) -> Any:
+    """NumPy or torch, whichever these values belong to."""
+    return np if isinstance(values, np.ndarray) else import_module("torch")
+
+
+def _precision(like: Any) -> np.finfo[np.floating]:
+    return np.finfo(f"f{like.itemsize}")
 
 
 def _knapsack(rate: Array, cap: Array) -> Array:
