@@ -142,7 +142,7 @@ def as_floats(values: Any) -> Array:
     if _is_tensor(values):
         values = values.detach().cpu().double().numpy()
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):

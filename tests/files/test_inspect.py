@@ -88,3 +88,8 @@ def test_tables_and_series_are_told_from_graphs(save, content, flags, kind):
 def test_every_option_has_a_flag():
     options = {*GraphOptions.model_fields, *TableOptions.model_fields}
     assert options <= inspect.__annotations__.keys()
+
+
+def test_where_takes_several_values_on_the_command_line(save):
+    path = save("from,to,year\na,b,2019\nb,c,2020\nc,d,2021")
+    assert_matches({"nodes": 4, "edges": 2}, path, "--where", "year=2019", "--where", "year=2021")

@@ -51,6 +51,7 @@ LAID_OUT = {
     "two clocks": ("time,datetime,a,b\n0,2024-01-31 10:00,1,2\n7,2024-01-31 10:01,3,4", {}, 7),
     "dates under any name": ("a,when,b\n1,2024-01-31,2\n3,2024-02-01,4", {}, DAY),
     "units": ("time,a,b\ns,rad,1/s\n0,1,2\n1,3,4", {}, 1),
+    "no units": ("Year,Month,Day,a,b\n-,-,-,-,-\n2024,1,31,1,2\n2024,2,1,3,4", {}, DAY),
     "units of dates": ("date,a,b\nUTC,°C,°C\n2024-01-31,1,2\n2024-02-01,3,4", {}, DAY),
     "a stated order": (
         "time,a,b\n01/02/24,1,2\n02/02/24,3,4",

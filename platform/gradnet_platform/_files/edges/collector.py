@@ -121,7 +121,7 @@ class Collector:
         line = self.line_of(self._places[row])
         if self.run and row in self._run_rows:
             line += (row - self._run_rows.start) * self.run.lines
-        return self.source.fault(message, line)
+        return self.source.fault(message if line else f"edge {row + 1}: {message}", line)
 
     def records(self, labels: str | None, directed: bool) -> Records:
         """The records. `labels` is the attribute that names the nodes, unless `id` chooses one."""

@@ -11,7 +11,7 @@ from gradnet_platform._files.tables.times import counts_time, is_calendar
 
 _ROWS = 50_000
 _BEYOND_CHANCE = 8  # weights may be 1, 2, 3 in so many rows only by design
-_NUMBERING = {"no", "nr", "num", "number", "row", "id", "idx", "index", "edge", "link", "line"}
+_NUMBERING = {"no", "nr", "row", "id", "idx", "index", "edge", "link", "line"}
 _FRACTION = re.compile(r"[+-]?\d*[.,]0*[1-9]\d*([eE][+-]?\d+)?")
 _FLOAT_ID = re.compile(r"-?\d+\.0+|-?\d(\.\d+)?[eE]\+\d\d")
 
@@ -46,12 +46,18 @@ def is_measure(table: Table, column: int) -> bool:
     return bool(fractions(cells)) and all_numbers(cells)
 
 
+def called_numbering(table: Table, column: int) -> bool:
+    """Whether a column is called as row numbers are. `number` alone may be an amount."""
+    name = set(name_words(table.header[column])) if table.header else set()
+    return bool(name & _NUMBERING) and name <= _NUMBERING | {"num", "number"}
+
+
 def counts_rows(table: Table, column: int, least: int = _BEYOND_CHANCE) -> bool:
     """Whether a column numbers the rows. Below `least` rows, its name must say so."""
     values = _values(table, column)
     if len(values) < 2 or (values % 1).any():
         return False
-    if table.header and set(name_words(table.header[column])) <= _NUMBERING:
+    if called_numbering(table, column):
         return len(np.unique(values)) == len(values)
     step = spread_rows(table).step
     if len(values) >= _BEYOND_CHANCE:

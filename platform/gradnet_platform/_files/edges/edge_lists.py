@@ -51,12 +51,12 @@ def read_edge_list(table: Table, source: Source[GraphOptions]) -> Records:
     """The records of a table with a row for each edge."""
     options, whole = source.options, _without_counts(table)
     knows = knows_edge_header(whole, options)
-    table = with_header(whole, knows, _guess_header)
+    table = with_header(whole, knows, _guess_header, any_comment=True)
     # Under a comment such as `# u v cost`, the third column is the weight, as it is under none.
     commented = bool(table.header) and len(table.cells) == len(whole.cells) and not options.columns
     commented = commented and not knows(words(table.header or []))
     table = _with_cytoscape_ends(without_units(table))
-    konect = _KONECT.match(table.comments[0]) if table.comments else None
+    konect = _KONECT.match(whole.preamble[0]) if whole.preamble else None
     ends = end_columns(table, options, first_two=bool(konect and not table.header))
     bipartite = (
         bool(konect and konect[1] == "bip") if options.bipartite is None else options.bipartite
@@ -67,7 +67,7 @@ def read_edge_list(table: Table, source: Source[GraphOptions]) -> Records:
     direction, arcs = _direction_column(table, ends)
     named_weight = weight if weight == table.find(["weight"]) else None
     data = table.attributes(skip={*ends, direction, named_weight})
-    hint = konect[1] == "asym" if konect else _commented_direction(table)
+    hint = konect[1] == "asym" if konect else _commented_direction(whole)
     return Records(nodes, edges, weights, arcs, edge_data=data, hint=hint)
 
 
@@ -149,6 +149,8 @@ def _guess_header(table: Table) -> bool:
     below = table.cells[1:SAMPLE, :3].tolist()
     wordy = all(len(cell) > 2 and not re.search(r"\d", cell) for cell in first[:2])
     close_knit = len(set(below)) < len(below) / (1 if table.delimiter != " " else 3)
+    if wordy and close_knit and table.width > 2 and len(table.cells) > 4 and first[2].isalpha():
+        return True  # three words that are new, above rows that repeat theirs
     if wordy and close_knit:
         raise table.fault(
             f"{first[0]!r} and {first[1]!r} appear nowhere else, so this row may be a header or "
@@ -218,5 +220,5 @@ def _direction_column(table: Table, ends: tuple[int, int]) -> tuple[int | None, 
 
 
 def _commented_direction(table: Table) -> bool | None:
-    said = re.search(r"(?im)^\s*(un)?directed\b", "\n".join(table.comments))
+    said = re.search(r"(?im)^\s*(un)?directed\b", "\n".join(table.preamble))
     return None if said is None else not said[1]

@@ -5,6 +5,7 @@ from and to, or else standing first. Custom is overruled only where its pair can
 ends and another plainly is. Anything in between is refused.
 """
 
+from gradnet_core._frames import WEIGHT_NAMES
 from gradnet_platform._files.edges import columns
 from gradnet_platform._files.edges.evidence import Ends, Evidence, Pair
 from gradnet_platform._files.edges.other_tables import refuse_other_tables
@@ -73,7 +74,9 @@ def _find(table: Table, given: int | None, is_list: bool) -> Ends:
         return header.index("source"), header.index("target")
     start = int(table.width > 2 and header[:1] == [""])
     front = start, start + 1
-    possible = [c for c in range(min(table.width, _MOST_COLUMNS)) if _may_be_end(table, c)]
+    weight = next((header.index(word) for word in WEIGHT_NAMES if word in header), None)
+    others = (column for column in range(min(table.width, _MOST_COLUMNS)) if column != weight)
+    possible = [column for column in others if _may_be_end(table, column)]
     evidence = Evidence(table, possible, front, given)
     named, factor = _named(header, evidence)
     found: Ends | None = named or front

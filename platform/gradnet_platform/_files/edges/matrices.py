@@ -93,7 +93,7 @@ def _numeric(cells: Cells) -> bool:
 
 def _commented_as_edges(table: Table) -> bool:
     said = r"(?im)^\s*(sym|asym|bip)\b|\bedge ?list|\b(source|from\w*)\W+(target|to)"
-    return table.width <= _WIDEST_EDGE_LIST and bool(re.search(said, "\n".join(table.comments)))
+    return table.width <= _WIDEST_EDGE_LIST and bool(re.search(said, "\n".join(table.preamble)))
 
 
 def _top_labels(table: Table) -> list[str]:

@@ -49,7 +49,7 @@ def lists_neighbours(table: Table) -> bool:
     cells = table.cells[:_ROWS]
     lengths = (~cells.blank).sum(axis=1)
     packed = (cells.blank == (np.arange(table.width) >= lengths[:, None])).all()
-    if table.delimiter == " " or lengths.max() < 3 or not np.ptp(lengths) or not packed:
+    if table.delimiter == " " or lengths.max() < 3 or not np.ptp(lengths) or cells.blank[0, 0]:
         return False
     heads, names = cells[:, 0].tolist(), set(cells[:, :2].tolist())
     later = [cell for cell in cells[:, 2:].tolist() if cell]
@@ -59,16 +59,22 @@ def lists_neighbours(table: Table) -> bool:
         if mostly_numbers(cells[:, 2].tolist()) or mostly_numbers(heads):
             return False
         # Remarks and kinds are few and repeat, and are never the name of a node.
-        plain, possible = known >= 0.25, known > 0 or (one_each and len(set(later)) == len(later))
+        own = one_each and packed and (table.width > 3 or len(set(later)) == len(later))
+        headed = lengths[0] == table.width and not cells[1:].one_of(table.row(0)).any()
+        related = 2 not in lengths and set(cells[:, 1].tolist()).isdisjoint([*heads, *later])  # SIF
+        plain = known >= 0.25 and packed and not (headed or related)
+        possible = known >= 0.25 or own
     else:
         triangle = cells[np.arange(len(cells)), lengths - 1].equal("0").all()  # of a matrix
         whole = all(map(str.isdigit, [*later, *heads]))
-        possible = whole and one_each and not triangle and table.width > 3 and known >= 0.25
+        possible = (
+            whole and one_each and packed and not triangle and table.width > 3 and known >= 0.25
+        )
         plain = possible and len(set(lengths.tolist())) > 2
     if possible and not plain:
         raise table.fault(
             "the rows differ in length, so each may be a node and its neighbours. Set `format` to "
-            "adjlist if so, or else `layout` to edges.",
+            "adjlist or sif if so, or else `layout` to edges.",
             int((lengths != lengths[0]).argmax()),
         )
     return bool(plain)

@@ -16,7 +16,7 @@ WEIGHT_WORDS = (*WEIGHT_NAMES, "w", "wt", "edgeweight", "strength", "gewicht")
 _TIMES = re.compile("time|date|year|^(ts?|month|day|hour|week|step|frame|period|epoch)$")
 _NOT_WEIGHTS = re.compile(
     "cost|price|dist|length|^km$|^miles$|^cap$|^max|^min|upper|lower|limit"
-    "|id$|^key$|index|type|label|layer|class|group|^unnamed"
+    "|id$|^key$|index|type|label|layer|class|group|^unnamed|^line$|^route$|code$"
 )
 
 
@@ -70,7 +70,8 @@ def read_weights(table: Table, column: int | None) -> Array:
 def _is_clock(table: Table, column: int, ends: tuple[int, int]) -> bool:
     """Whether a column numbers or dates the rows. Before the ends, less proof will do."""
     if column < min(ends):
-        if columns.counts_rows(table, column, 2) or columns.rises(table, column):
+        counts = columns.called_numbering(table, column) or columns.counts_rows(table, column, 2)
+        if counts or columns.rises(table, column):
             return True
     elif columns.counts_rows(table, column):
         return True

@@ -22,7 +22,7 @@ def read_node_link(source: Source[GraphOptions]) -> Records:
     with source.parsing("JSON"):
         graph = _graph(_parsed(source), source)
         nodes = [_item(node) for node in _listed(graph.get("nodes", []))]
-        links = [_item(link) for link in graph.get("links", graph.get("edges"))]
+        links = [_item(link) for link in graph.get("links", graph.get("edges", []))]
     ends = [(_take(link, "source", "from"), _take(link, "target", "to")) for link in links]
     ids = [_take(node, "id", "key") for node in nodes]
     mentioned = dict.fromkeys(end for pair in ends for end in pair if end is not None)
@@ -75,8 +75,8 @@ def _graph(document: Any, source: Source[GraphOptions]) -> dict[str, Any]:
         }
     kind = outer["options"].get("type") if isinstance(outer.get("options"), dict) else None
     stated = {"directed": kind == "directed"} if kind in ("directed", "undirected") else {}
-    for inner in (outer, elements, outer.get("graph")):
-        links = inner.get("links", inner.get("edges")) if isinstance(inner, dict) else None
+    for inner in (part for part in (outer, elements, outer.get("graph")) if isinstance(part, dict)):
+        links = inner.get("links", inner.get("edges"))
         if isinstance(links, list) and all(isinstance(link, dict) for link in links):
             if "links" in inner and "edges" in inner and inner["links"] != inner["edges"]:
                 raise source.fault("this JSON has both `links` and `edges`. Keep one.")

@@ -116,7 +116,7 @@ class Cells:
     def filled_along(self, axis: int) -> Array:
         """Which columns (axis 0) or rows (axis 1) have a cell that is not blank."""
         ends = self.index[[0, -1]].T if axis == 0 else self.index[:, :1]
-        filled = (ends >= 0).any(axis=1)  # which settles most, and is far quicker
+        filled = np.asarray((ends >= 0).any(axis=1))  # which settles most, and is far quicker
         filled[~filled] = (self.index.compress(~filled, axis=1 - axis) >= 0).any(axis=axis)
         return filled
 

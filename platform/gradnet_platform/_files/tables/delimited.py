@@ -22,10 +22,11 @@ from gradnet_platform._files.tables.sniffing import (
 from gradnet_platform._files.tables.splitting import split_cells
 from gradnet_platform._files.tables.table import Table
 
+_FIRST_ROWS = 20  # which may all be titles
 _SPACES = " \t\f"
 _EXCEL_HINT = re.compile(r'"?sep=(.)[";,]*(?=\n)', re.IGNORECASE)
 _MARKDOWN_RULE = re.compile(r"(?m)^\|?( *:?-{3,}:? *\|)+( *:?-{3,}:?)? *$")
-_ENDED = re.compile(r"[^;]*\S[ \t][^;]*\d[ \t]*;[ \t]*")  # rows as TNTP and MATLAB end them
+_ENDED = re.compile(r"(?=.*\S[ \t])[^;]*\d[ \t]*;[ \t]*")  # rows as TNTP and MATLAB end them
 _GROUPED = re.compile(r"\t[^\t]*\t.*\d \d{3}\b")  # a weight such as 1 000
 _TUPLES = re.compile(r"(?m)^(\([^()\n]*\)) (\([^()\n]*\))(.*)")
 _DICTIONARY = re.compile(r"\s*+(\([^()]*\)|\S++)\s++(\([^()]*\)|\S++)\s++\{(.*)\}\s*$")
@@ -77,14 +78,14 @@ def _cut(source: Source[FileOptions], text: str, delimiter: str, first: int = 1)
 
 def _without_comments(
     source: Source[FileOptions], text: str, delimiter: str
-) -> tuple[str, list[str]]:
-    """The text with its comment lines blank, and those above the first row.
+) -> tuple[str, dict[int, str]]:
+    """The text with its comment lines blank, and those above the first rows, by their line.
 
     A line such as `#python,#rust` is a row if it is as wide as the others, and either such names
     stand in a later column too, or it lies within a CSV table, which has no comments as a rule.
     """
     if (last := max(text.rfind("#"), text.rfind("%"))) < 0:
-        return text, []
+        return text, {}
     end = text.find("\n", last) % (len(text) + 1)
     lines, spaced = text[:end].split("\n"), delimiter in " \t"
     tags = rf"{re.escape(delimiter)}(?<=\S.)[#%][^\s#%]"
@@ -92,8 +93,8 @@ def _without_comments(
         re.search(tags, line) for line in lines if not COMMENT.match(line) or TAG.match(line)
     )
     widths = {len(split_line(line, delimiter)) for line in sample_lines(text)}
-    above: list[str] = []
-    started = quoted = False
+    above: dict[int, str] = {}
+    started, quoted = 0, False
     for i, line in enumerate(lines):
         if not quoted and COMMENT.match(line):
             like_row = TAG.match(line) and len(split_line(line, delimiter)) in widths
@@ -104,12 +105,13 @@ def _without_comments(
                 )
                 source.note(f"Rows that begin with # or % {taken}.")
             if not is_row:
-                above += [] if started else [line.strip().lstrip("#%").strip(" #%")]
+                if started < _FIRST_ROWS:
+                    above[i + 1] = line.strip().lstrip("#%").strip(" #%")
                 lines[i] = ""
                 continue
         if spaced and "#" in line and '"' not in line:
             lines[i] = TRAILING_COMMENT.sub("", line)
-        started = started or bool(line.strip())
+        started += bool(line.strip())
         quoted ^= line.count('"') % 2 == 1
     return text.replace(text[:end], "\n".join(lines), 1), above  # with one copy of a large text
 

@@ -49,8 +49,13 @@ def without_totals(table: Table) -> Table:
     return table
 
 
-def with_header(table: Table, knows: Knows, guess: Callable[[Table], bool]) -> Table:
-    """The table's body under its header: as the options say, as `knows` it, or else as guessed."""
+def with_header(
+    table: Table, knows: Knows, guess: Callable[[Table], bool], any_comment: bool = False
+) -> Table:
+    """The table's body under its header: as the options say, as `knows` it, or else as guessed.
+
+    The last comment is the header if `knows` it or, with `any_comment`, if it looks like one.
+    """
     options = table.source.options
     present = options.header
     if present is None:
@@ -58,8 +63,8 @@ def with_header(table: Table, knows: Knows, guess: Callable[[Table], bool]) -> T
     header = None
     if present:
         header, table = _first_row_as_header(table), _below_header(table)
-    elif options.header is None and table.comments:
-        header = _commented_header(table, knows)
+    elif options.header is None and table.preamble:
+        header = _commented_header(table, knows, any_comment)
     if not len(table.cells):
         raise table.source.fault("the table has a header, but no rows. Add the data.")
     header = options.columns or header
@@ -78,17 +83,19 @@ def without_units(table: Table, named_rows: bool = True) -> Table:
     numeric = [all_numbers(table.sample(column, 1)) for column in range(len(first))]
     nameless = [bool(_NO_UNIT.fullmatch(cell)) for cell in first]
     units = [c for c, below in zip(first, numeric, strict=True) if below and c.lower() not in GAPS]
-    if not units or all(map(is_number, units)) or any(map(_MEASURED.match, first)):
+    if any(map(_MEASURED.match, first)) or not (all(nameless) or not all(map(is_number, units))):
         return table
     if named_rows and not (nameless[0] and all(map(max, nameless, numeric))):
         return table
-    table.source.note(f"The row under the header was taken for units: {listing(units)}.")
+    table.source.note(
+        f"The row under the header was taken for units: {listing(filter(None, first))}."
+    )
     return table.below(1)
 
 
-def _commented_header(table: Table, knows: Knows) -> list[str] | None:
+def _commented_header(table: Table, knows: Knows, any_comment: bool) -> list[str] | None:
     """The last comment, if it names each column. Between spaces, its words must show that."""
-    last = next((line for line in reversed(table.comments) if line.strip(" \t-=")), "")
+    last = next((line for line in reversed(table.preamble) if line.strip(" \t-=")), "")
     for line in (last, last.strip()):
         names = split_line(line, table.delimiter)
         if len(names) == table.width:
@@ -98,7 +105,7 @@ def _commented_header(table: Table, knows: Knows) -> list[str] | None:
             else:  # not prose with commas, and not a row that was commented out
                 known = set(names) & set(table.cells[:SAMPLE, :SAMPLE].tolist())
                 named = distinct and not known and f"{table.delimiter} " not in line
-            if named or knows(words(names)):
+            if (named and any_comment) or knows(words(names)):
                 return names
     return None
 

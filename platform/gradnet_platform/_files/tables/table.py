@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 from array import array
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import SupportsIndex
 
 import numpy as np
 import pyarrow as pa
@@ -39,14 +40,14 @@ class Table:
     """Trimmed cells, padded to one width, with the line of each row. Empty rows are left out.
 
     `delimiter` is a space for any white space, and empty for a worksheet. `comments` are the
-    comment lines above the first row. `header` is None until one is taken.
+    comment lines near the top, by their line. `header` is None until one is taken.
     """
 
     source: Source[FileOptions]
     cells: Cells
     lines: Array
     delimiter: str = ""
-    comments: Sequence[str] = field(default_factory=list)
+    comments: Mapping[int, str] = field(default_factory=dict)
     header: list[str] | None = None
 
     @classmethod
@@ -88,6 +89,11 @@ class Table:
     def width(self) -> int:
         return int(self.cells.shape[1])
 
+    @property
+    def preamble(self) -> list[str]:
+        """The comments above the first row."""
+        return [comment for line, comment in self.comments.items() if line < self.lines[0]]
+
     def row(self, index: int) -> list[str]:
         return self.cells[index].tolist()
 
@@ -100,8 +106,8 @@ class Table:
     def sample(self, column: int, start: int = 0) -> list[str]:
         return self.cells[start : start + SAMPLE, column].tolist()
 
-    def fault(self, message: str, row: int) -> InputError:
-        return self.source.fault(message, int(self.lines[row]))
+    def fault(self, message: str, row: SupportsIndex) -> InputError:
+        return self.source.fault(message, int(self.lines[int(row)]))
 
     def below(self, rows: int) -> Table:
         """Without the first rows."""

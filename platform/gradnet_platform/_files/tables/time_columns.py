@@ -17,6 +17,7 @@ _PARTS = {
     "second": "second|sec|ss",
 }  # fmt: skip
 _SECONDS = {"doy": times.DAY, "day": times.DAY, "hour": 3600, "minute": 60, "second": 1}
+_MOST = {"month": 12, "day": 31, "hour": 24, "minute": 59, "second": 60}
 _COUNTER = re.compile(r"|step|frame|sample|index|iter(ation)?|tick|row|record|no|nr|unnamed0")
 _BEYOND_CHANCE = 8
 
@@ -38,7 +39,10 @@ def calendar_parts(names: list[str]) -> dict[str, int]:
         for part, spellings in _PARTS.items()
         if re.fullmatch(spellings, name)
     }
-    spelt_out = any(plain(names[column]) == part != "second" for part, column in found.items())
+    for part, larger in (("minute", "hour"), ("second", "minute")):
+        if part in found and larger not in found and plain(names[found[part]]) != "minute":
+            del found[part]
+    spelt_out = any(plain(names[column]) == part for part, column in found.items())
     return {part: found[part] for part in _PARTS if part in found and (spelt_out or len(found) > 2)}
 
 
@@ -133,9 +137,11 @@ def _plainly(name: str) -> bool:
 
 
 def _is_part(table: Table, part: str, column: int) -> bool:
+    """A node may be called hr or min, so the values must agree with such a name."""
     cells = table.sample(column)
-    if all(re.fullmatch(r"\d+(\.0)?", cell) for cell in cells):
-        return True
+    if all(re.fullmatch(r"[0-9]+(\.0)?", cell) for cell in cells):
+        spelt_out = plain((table.header or [])[column]) == part
+        return spelt_out or max(map(float, cells)) <= _MOST.get(part, np.inf)
     if part == "month" and all(map(str.isalpha, cells)):
         return True
     steps = _steps(table, column)
