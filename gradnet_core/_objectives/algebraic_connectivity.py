@@ -1,9 +1,11 @@
 """Algebraic connectivity: λ₂, the second-smallest eigenvalue of the Laplacian."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -16,14 +18,17 @@ from gradnet_core._errors import InputError
 from gradnet_core._graph import Array, Graph
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation
-from gradnet_core._spectral import eigen, laplacian
 from gradnet_core._spectral.batches import each_edge_lost, one_by_one
 from gradnet_core._spectral.certificate import linear_bound, repaired_slopes
+from gradnet_core._spectral.dual_repair import DIRECT
 from gradnet_core._spectral.fiedler import is_split, lowest_pairs
-from gradnet_core._spectral.low_spectrum import BlockReader, Reading, read_dense
+from gradnet_core._spectral.reading import Reading, read_dense
 from gradnet_core._spectral.refusals import require_laplacian, require_undirected
 from gradnet_core._spectral.slopes import ByPattern, plain, with_slopes
 from gradnet_core._spectral.soft_minimum import SoftMinimum
+
+if TYPE_CHECKING:  # a small network needs no compiled code, which is slow to load
+    from gradnet_core._spectral.low_spectrum import BlockReader
 
 _BETAS = tuple(4.0**power for power in range(1, 8))
 _ALWAYS_DENSE = 128  # nodes
@@ -36,7 +41,7 @@ _SLOW = 0.005  # progress in a window, as a share of what sharper stages can sti
 _CUT_ROUGHNESS = 100  # a loss that leaves eigenvalues out has kinks, and is not worth polishing
 _LEAST_BLUR = 1e-4
 _WORTH_REPAIR = 3e-3  # the blur below which a bound can be tight enough to end a run
-_REPAIR_EVERY = 25  # evaluations
+_REPAIR_EVERY, _REPAIR_OFTEN = 25, 3  # evaluations
 
 
 @dataclass
@@ -68,6 +73,7 @@ class AlgebraicConnectivity(ConvexObjective):
     def __post_init__(self) -> None:
         self._space: DesignSpace | None = None
         self._reader: BlockReader | None = None  # of the space's edges
+        self._small = False
         self._other_reader = ByPattern(_block_reader)
         self._repaired: tuple[Tensor, float] | None = None  # the last such bound, and where
         self._stage, self._unit, self._floor = _Stage(), 1.0, _NEARLY_ZERO
@@ -79,6 +85,7 @@ class AlgebraicConnectivity(ConvexObjective):
 
     def check(self, space: DesignSpace) -> None:
         require_laplacian(space, self.name)
+        self._small = len(space.graph.nodes) <= _ALWAYS_DENSE and space.size <= DIRECT
         free = np.isinf(space.upper) | (np.isinf(space.lower) & bool(space.rules.smooth_abs))
         unlimited = Graph(space.graph.nodes, space.graph.edges[:, : space.size], free * 1.0)
         if space.budget is None and not unlimited.components().any():
@@ -89,7 +96,10 @@ class AlgebraicConnectivity(ConvexObjective):
             )
 
     def warm_up(self) -> None:
-        eigen.warm_up()
+        if not self._small:
+            from gradnet_core._spectral import eigen
+
+            eigen.warm_up()
 
     def start(self, space: DesignSpace) -> None:
         n, base = len(space.graph.nodes), space.graph.weights
@@ -207,7 +217,7 @@ class AlgebraicConnectivity(ConvexObjective):
         if not (reader := self._sparse(network)):
             return read_dense(network, soft)
         loss, least, slopes, pull = one_by_one(
-            network, lambda one: BlockReader(reader.solver).read(one.weights, soft)[:4]
+            network, lambda one: type(reader)(reader.solver).read(one.weights, soft)[:4]
         )
         return Reading(loss, least, slopes, pull, lambda: np.empty((network.num_nodes, 0)))
 
@@ -225,34 +235,43 @@ class AlgebraicConnectivity(ConvexObjective):
         enough = _SLOW * blur * (1 + _CUT_ROUGHNESS * reading.cut)
         slow = len(stage.lowest) > _WINDOW and stage.lowest[0] - stage.lowest[-1] < enough
         last = stage.index + 1 == self.stages
-        still = len(stage.lowest) > 1 and 0 < stage.lowest[-2] - stage.lowest[-1] < _LEAST_BLUR
-        wait = min(2**stage.repairs, _REPAIR_EVERY) if still else _REPAIR_EVERY
-        due = stage.evaluations - stage.repaired >= wait or (slow and not last)
-        if repair := due and blur < _WORTH_REPAIR:
-            stage.repaired, stage.repairs = stage.evaluations, stage.repairs + 1
+        repair = self._repair_is_due(blur, slow and not last)
         bound = self._bound(weights, reading, repair)
         self._repaired = (weights, bound) if repair else self._repaired
         proven = blur > _LEAST_BLUR and bound - mean < blur * abs(least) / 2
         return bound, slow or proven or reading.cut > _FLAT
 
+    def _repair_is_due(self, blur: float, leaving: bool) -> bool:
+        """A repair costs a few evaluations by a factor, but less than one by iteration."""
+        stage = self._stage
+        cheap = self._reader and self._reader.solver.method == "iterative" and not stage.dense
+        still = len(stage.lowest) > 1 and 0 < stage.lowest[-2] - stage.lowest[-1] < _LEAST_BLUR
+        wait = min(2**stage.repairs, _REPAIR_EVERY) if still else _REPAIR_EVERY
+        due = leaving or stage.evaluations - stage.repaired >= (_REPAIR_OFTEN if cheap else wait)
+        if repair := due and bool(cheap or blur < _WORTH_REPAIR):
+            stage.repaired, stage.repairs = stage.evaluations, stage.repairs + 1
+        return repair
+
     def _bound(self, weights: Tensor, reading: Reading, repair: bool) -> float:
         if self._space is None:
             return math.inf
         rounding = max(100 * torch.finfo(weights.dtype).eps, ROUNDING)
-        options = [reading.slopes.cpu().numpy()]
+        numbers, options = weights.double().cpu().numpy(), [reading.slopes.cpu().numpy()]
         if repair:
-            found = repaired_slopes(
-                self._space, weights.double().cpu().numpy(), reading.positions()
-            )
+            found = repaired_slopes(self._space, numbers, reading.positions())
             options += [] if found is None else [found]
-        return min(linear_bound(self._space, slopes, rounding) for slopes in options)
+        near = None if repair else self._space.change(numbers)
+        return min(linear_bound(self._space, slopes, rounding, near) for slopes in options)
 
 
 def _block_reader(num_nodes: int, edges: Array) -> BlockReader | None:
     """None where a full matrix is faster."""
     if num_nodes <= _ALWAYS_DENSE:
         return None
-    solver = laplacian.LaplacianSolver(num_nodes, edges)
+    from gradnet_core._spectral.laplacian import LaplacianSolver
+    from gradnet_core._spectral.low_spectrum import BlockReader
+
+    solver = LaplacianSolver(num_nodes, edges)
     return None if solver.method == "dense" else BlockReader(solver)
 
 

@@ -38,10 +38,9 @@ class ConsensusRate(NormObjective):
         if not 0 < space.size * kept.sum() <= _REPAIR_NUMBERS:
             return None
         change, near = space.change(network.weights.cpu().numpy()), _NEAR / network.num_nodes
-        floors = np.where(change - space.lower < near, -np.inf, 0)
-        ceilings = np.where(space.upper - change < near, np.inf, 0)
+        resting = change - space.lower < near, space.upper - change < near
         signs = np.sign(shares[kept])
-        moved = levelled(space.graph.edges[:, : space.size], positions, signs, floors, ceilings)
+        moved = levelled(space.graph.edges[:, : space.size], positions, signs, 0.0, resting)
         as_tensor = network.weights.new_tensor
         return replace(
             found, vectors=as_tensor(moved), shares=as_tensor(signs / np.square(moved).sum())

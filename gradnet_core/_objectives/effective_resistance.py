@@ -72,7 +72,9 @@ class EffectiveResistance(ConvexObjective):
             raise not_definite()
         slopes = -found.rates / found.total.unsqueeze(-1)
         loss = with_slopes(found.total.log(), slopes, network.weights)
-        return Evaluation(loss, found.total, None if loss.ndim else self._least(network, found))
+        return Evaluation(
+            loss, found.total, None if loss.ndim else self._least(network, found, quick=True)
+        )
 
     def tangent(self, network: Network, stage: int) -> Tangent:
         """Where R is infinite, the stand-in is too, without a slope, and the minorant is 0."""
@@ -120,10 +122,11 @@ class EffectiveResistance(ConvexObjective):
             return dense_resistance(network)
         return Resistance(*one_by_one(network, lambda one: self._sparse(one)(one, seed)))
 
-    def _least(self, network: Network, found: Resistance) -> float | None:
+    def _least(self, network: Network, found: Resistance, quick: bool = False) -> float | None:
         space = self._space
         if space is None or found.total.isinf() or not self._is_exact(network):
             return None
         rates = ((found.rates + found.doubt) / found.total).cpu().numpy()
-        most = float(rates @ space.graph.weights) + best_gain(space, rates[: space.size])
+        near = space.change(network.weights.detach().cpu().numpy()) if quick else None
+        most = float(rates @ space.graph.weights) + best_gain(space, rates[: space.size], near)
         return float(found.total) / most * (1 - ROUNDING) if 0 < most < np.inf else None

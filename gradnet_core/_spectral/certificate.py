@@ -12,19 +12,20 @@ import numpy as np
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._design.support import best_gain
 from gradnet_core._graph import Array
-from gradnet_core._spectral import kernels
+from gradnet_core._spectral.dual_repair import DIRECT, levelled
 
 _BASE_ROUNDING = 16 * np.finfo(float).eps  # of a node's strength: the error in slopes·base
 _FULL = 0.99  # of its cap, above which an edge is taken to have no use for more of the budget
 _OVERSHOOT = 1.9  # as in successive over-relaxation, this carries a correction far along a chain
 _WORK = 5e7  # coordinates visited in one repair
-_FEWEST_SWEEPS = 10
+_FEWEST_SWEEPS = 24
+_FEW_NODES = 128
 
 
-def linear_bound(space: DesignSpace, slopes: Array, rounding: float) -> float:
+def linear_bound(space: DesignSpace, slopes: Array, rounding: float, near: Array | None) -> float:
     """The most that slopes·w can be, with a relative allowance for rounding. It may be infinite."""
     base = space.graph.weights
-    kept, gain = float(slopes @ base), best_gain(space, slopes[: space.size])
+    kept, gain = float(slopes @ base), best_gain(space, slopes[: space.size], near)
     absolute = _BASE_ROUNDING * float(np.abs(base).sum()) / len(space.graph.nodes)
     return kept + gain + rounding * (abs(kept) + abs(gain)) + absolute
 
@@ -38,24 +39,32 @@ def repaired_slopes(space: DesignSpace, weights: Array, positions: Array) -> Arr
     Sun, Boyd, Xiao and Diaconis).
     """
     change = weights[: space.size] - space.base
-    sweeps = min(
-        20 + 8 * math.isqrt(len(positions)), int(_WORK / len(weights) / positions.shape[1])
-    )
     open_ = (change > 0) & (change < _FULL * space.upper)
-    if not space.budget or space.budget.norm > 1 or sweeps < _FEWEST_SWEEPS or not open_.any():
+    if not space.budget or space.budget.norm > 1 or not open_.any():
         return None
-    edges, moved = np.ascontiguousarray(space.graph.edges), np.array(positions, order="C")
-    spending = np.where(open_, change, 0.0)
-    rate = spending @ _slopes(edges, moved)[: space.size] / (spending @ space.price)
-    limits = np.where(change < _FULL * space.upper, rate * space.price, np.inf)
-    kernels.shorten(edges, limits, moved, sweeps - sweeps // 4, _OVERSHOOT)
-    kernels.shorten(edges, limits, moved, sweeps // 4, 1.0)
-    kernels.centre(moved)
+    edges, spending = space.graph.edges, np.where(open_, change, 0.0)
+    rate = spending @ _slopes(edges, positions)[: space.size] / (spending @ space.price)
+    full, candidates = change >= _FULL * space.upper, edges[:, : space.size]
+    if space.size <= DIRECT and len(positions) <= _FEW_NODES:
+        signs, anywhere = np.ones(positions.shape[1]), np.ones(space.size, bool)
+        moved = levelled(candidates, positions, signs, rate * space.price, (anywhere, full))
+    else:
+        moved = _shortened(candidates, positions, np.where(full, np.inf, rate * space.price))
+    moved = moved - moved.mean(0)
     spread = float(np.square(moved).sum())
     return _slopes(edges, moved) / spread if spread > 1e-6 else None
 
 
+def _shortened(edges: Array, positions: Array, limits: Array) -> Array:
+    from gradnet_core._spectral import kernels
+
+    affordable = max(int(_WORK / len(limits) / positions.shape[1]), _FEWEST_SWEEPS)
+    sweeps = min(20 + 8 * math.isqrt(len(positions)), affordable)
+    edges, moved = np.ascontiguousarray(edges), np.array(positions, order="C")
+    kernels.shorten(edges, limits, moved, sweeps - sweeps // 4, _OVERSHOOT)
+    kernels.shorten(edges, limits, moved, sweeps // 4, 1.0)
+    return moved
+
+
 def _slopes(edges: Array, positions: Array) -> Array:
-    slopes = np.empty(edges.shape[1])
-    kernels.squared_differences(edges, positions, np.ones(positions.shape[1]), slopes)
-    return slopes
+    return np.asarray(sum(np.square(x[edges[0]] - x[edges[1]]) for x in positions.T.copy()))

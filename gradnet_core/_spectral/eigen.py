@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import cast
 
 import numpy as np
@@ -19,12 +19,16 @@ from gradnet_core._graph import Array
 from gradnet_core._spectral import kernels
 from gradnet_core._spectral.laplacian import Laplacian, LaplacianSolver, column_dots
 from gradnet_core._spectral.laplacian import warm_up as warm_up_solvers
+from gradnet_core._spectral.polynomial_kernels import chebyshev, relax
 
 Shares = Callable[[Array], Array]
 """Eigenvalues → how much the accuracy of each one matters, in all about 1."""
 
 _MAX_GROWTH = 1e5  # a filter that favours one vector by more leaves too few digits of the others
-_MAX_DEGREE = 24
+_MAX_DEGREE, _MAX_PRODUCTS = 24, 400  # of a polynomial in L⁺, and in L
+_WIDEST = 5e4  # the spectrum's width over the block's
+_NARROWEST = 5e-3  # the block's width over its least value
+_SINGLE = 1e-10  # the squared residual, beside the largest eigenvalue's, that float32 can improve
 _DEPENDENT = 1e-13  # below this eigenvalue of a unit Gram matrix, a direction is only rounding
 _POLYNOMIAL_DEGREE = 32
 _FIRST_SHIFT = 1e-13  # of the largest weight
@@ -73,7 +77,7 @@ def lowest_modes(
     laplacian: Laplacian, block: Array, shares: Shares, tolerance: float, rounds: int
 ) -> Modes:
     """Improve a block until its errors, weighed by `shares`, are within the tolerance."""
-    improve = _preconditioned if laplacian.solver.method == "iterative" else _inverted
+    improve = _multiplied if laplacian.solver.method == "iterative" else _inverted
     return improve(laplacian, block, shares, tolerance, rounds)
 
 
@@ -86,7 +90,7 @@ def exact_modes(solver: LaplacianSolver, weights: Array, block: Array, count: in
     place = np.arange(block.shape[1])
     laplacian = definite(solver, weights)
     if solver.method == "iterative":
-        return _preconditioned(laplacian, block, lambda _: place < count, _EXACT, _EXACT_ROUNDS)
+        return _multiplied(laplacian, block, lambda _: place < count, _EXACT, _EXACT_ROUNDS)
     for attempt in range(_EXACT_SHIFTS):
         modes = _inverted(laplacian, block, lambda _: place == 0, _EXACT, _ROUNDS_PER_SHIFT)
         value, error = float(modes.values[0]), float(modes.errors[0])
@@ -147,15 +151,19 @@ def _inverted(
         weighed = shares(modes.values) * errors
         if weighed.sum() <= tolerance:
             break
-        degree = _degree(values, weighed / tolerance)
+        ratios = values[-1] / np.maximum(values, 1e-30 * values[-1])
+        degree = _degree(2 * ratios - 1, weighed / tolerance, _MAX_DEGREE)
         block = _filtered(laplacian, block, image, values[-1], degree) if degree > 1 else image
     return modes
 
 
-def _degree(values: Array, excess: Array) -> int:
-    """The least degree that should bring the errors down by these factors, if it is safe."""
-    rates = np.arccosh(np.maximum(2 * values[-1] / np.maximum(values, 1e-30 * values[-1]) - 1, 1))
-    safe = min(int(math.log(_MAX_GROWTH) / max(rates[0], 1e-3)), _MAX_DEGREE)
+def _degree(places: Array, excess: Array, most: int) -> int:
+    """The least degree that should bring the errors down by these factors, if it is safe.
+
+    `places` are the eigenvalues on the scale where the polynomial damps −1 to 1.
+    """
+    rates = np.arccosh(np.maximum(places, 1))
+    safe = min(int(math.log(_MAX_GROWTH) / max(rates[0], 1e-3)), most)
     degrees = np.arange(1, max(safe, 1) + 1)
     enough = np.cosh(np.outer(degrees, rates)) ** -2.0 @ excess < 0.5
     return int(degrees[enough.argmax() if enough.any() else -1])
@@ -200,17 +208,53 @@ def _whitening(gram: Array) -> Array:
     return np.asarray(scale * axes[:, keep] / np.sqrt(sizes[keep]))
 
 
+def _multiplied(
+    laplacian: Laplacian, block: Array, shares: Shares, tolerance: float, rounds: int
+) -> Modes:
+    """Subspace iteration with Chebyshev polynomials of L, for graphs whose factor would fill in.
+
+    Nearly all its work is sparse products, but their number grows with the root of the spectrum's
+    width over the block's. Where that is too large, as beside a hub, a preconditioner takes over.
+    """
+    strengths = laplacian.strengths()
+    top = float(strengths[laplacian.solver.ordered_edges].sum(0).max())  # Anderson and Morley
+    for left in range(rounds, 0, -1):
+        values, block = _ritz(laplacian, block)
+        residual = laplacian.times(block)
+        residual -= block * values
+        errors = _relative_errors(residual, values, _FIRST_SHIFT * (strengths.max() or 1.0))
+        modes, weighed = Modes(values, block, errors, 0.0), shares(values) * errors
+        if weighed.sum() <= tolerance or left == 1:
+            break
+        edge = values[-min(2, len(values))]  # the last vector may be a fresh random one
+        edge = max(edge, values[0] + _NARROWEST * abs(values[0]))
+        if not 0 < top - edge < _WIDEST * (edge - values[0]):
+            return _preconditioned(laplacian, block, shares, tolerance, left)
+        middle, half = (top + edge) / 2, (top - edge) / 4
+        degree = _degree((middle - values) / (2 * half), weighed / tolerance, _MAX_PRODUCTS)
+        dtype = np.float32 if weighed.sum() > _SINGLE * (top / edge) ** 2 else np.float64
+        starts, others, weights = laplacian.adjacency
+        diagonal = middle - np.add.reduceat(np.r_[weights, 0], starts[:-1]) * (np.diff(starts) > 0)
+        matrix = (starts, others, (weights / half).astype(dtype)), (diagonal / half).astype(dtype)
+        block = _by_lanes(partial(chebyshev, *matrix, -middle / half, degree), block, dtype)
+    return modes
+
+
+def _relative_errors(residual: Array, values: Array, floor: float) -> Array:
+    return np.asarray(column_dots(residual, residual) / np.maximum(np.abs(values), floor) ** 2)
+
+
 def _preconditioned(
     laplacian: Laplacian, block: Array, shares: Shares, tolerance: float, rounds: int
 ) -> Modes:
-    """Knyazev's LOBPCG, for graphs whose factor would fill in."""
+    """Knyazev's LOBPCG."""
     size, strengths = block.shape[1], laplacian.strengths()
     floor = _FIRST_SHIFT * (strengths.max() or 1.0)
     values, block = _ritz(laplacian, block)
     momentum = block[:, :0]
     for _ in range(rounds):
         residual = laplacian.times(block) - block * values
-        errors = column_dots(residual, residual) / np.maximum(np.abs(values), floor) ** 2
+        errors = _relative_errors(residual, values, floor)
         modes = Modes(values, block, errors, 0.0)
         if shares(values) @ errors <= tolerance:
             break
@@ -240,13 +284,17 @@ def _smoothed(laplacian: Laplacian, residual: Array, strengths: Array, target: f
     shift = cast(float, single(-target / unit))  # a Python float would make the kernel double
     scale = (unit / (strengths + max(-target, 0.0))).astype(single)
     lengths = np.sqrt(column_dots(residual, residual) + np.finfo(float).tiny)
-    found, panel = np.empty_like(residual), np.zeros((len(residual), 4), single)
-    for first in range(0, len(lengths), 4):
-        part, width = slice(first, first + 4), min(4, len(lengths) - first)
-        panel[:, :width] = residual[:, part] / lengths[part]
-        found[:, part] = kernels.relax(adjacency, shift, scale, _chebyshev_steps(), panel)[
-            :, :width
-        ]
+    smooth = partial(relax, adjacency, shift, scale, _chebyshev_steps())
+    return _by_lanes(smooth, residual / lengths, single)
+
+
+def _by_lanes(kernel: Callable[[Array], Array], block: Array, dtype: type) -> Array:
+    """A kernel's result for each group of vectors that fills a register, centred."""
+    found, part = np.empty_like(block), kernels.aligned(len(block), dtype)
+    for first in range(0, block.shape[1], part.shape[1]):
+        width = min(part.shape[1], block.shape[1] - first)
+        part[:, :width], part[:, width:] = block[:, first : first + width], 0
+        found[:, first : first + width] = kernel(part)[:, :width]
     kernels.centre(found)
     return found
 

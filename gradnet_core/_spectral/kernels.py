@@ -233,42 +233,6 @@ def multiply(adjacency: tuple[Array, Array, Array], shift: float, x: Array, out:
 
 
 @compiled
-def relax(
-    adjacency: tuple[Array, Array, Array], shift: float, scale: Array, factors: Array, b: Array
-) -> Array:
-    """Approach (L + shift·I)⁺b, up to a constant, by a step for each (momentum, rate).
-
-    b has exactly four columns. They are spelt out so that their sums stay in registers.
-    """
-    starts, others, weights = adjacency
-    x, before = np.zeros_like(b), np.zeros_like(b)
-    n, mean = len(b), np.zeros(4, b.dtype)
-    for momentum, rate in factors:
-        m0, m1, m2, m3 = mean[0], mean[1], mean[2], mean[3]
-        s0 = s1 = s2 = s3 = 0.0
-        for i in range(n):
-            x0, x1, x2, x3 = x[i, 0], x[i, 1], x[i, 2], x[i, 3]
-            r0, r1 = b[i, 0] - shift * (x0 - m0), b[i, 1] - shift * (x1 - m1)
-            r2, r3 = b[i, 2] - shift * (x2 - m2), b[i, 3] - shift * (x3 - m3)
-            at, end = np.uint64(starts[i]), np.uint64(starts[i + 1])
-            while at < end:
-                j, w = others[at], weights[at]
-                r0, r1 = r0 - w * (x0 - x[j, 0]), r1 - w * (x1 - x[j, 1])
-                r2, r3 = r2 - w * (x2 - x[j, 2]), r3 - w * (x3 - x[j, 3])
-                at += np.uint64(1)
-            step = rate * scale[i]
-            x0 += momentum * (x0 - before[i, 0]) + step * r0
-            x1 += momentum * (x1 - before[i, 1]) + step * r1
-            x2 += momentum * (x2 - before[i, 2]) + step * r2
-            x3 += momentum * (x3 - before[i, 3]) + step * r3
-            before[i, 0], before[i, 1], before[i, 2], before[i, 3] = x0, x1, x2, x3
-            s0, s1, s2, s3 = s0 + x0, s1 + x1, s2 + x2, s3 + x3
-        mean[0], mean[1], mean[2], mean[3] = s0 / n, s1 / n, s2 / n, s3 / n
-        x, before = before, x
-    return x
-
-
-@compiled
 def squared_differences(edges: Array, x: Array, shares: Array, out: Array) -> None:
     """For each edge, Σᵢ sharesᵢ·(xᵢ at its source − xᵢ at its target)²."""
     for edge in range(len(out)):

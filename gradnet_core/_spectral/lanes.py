@@ -74,3 +74,17 @@ def plus(_: Any, one: Any, other: Any) -> Any:
         return builder.fadd(*args, flags=["contract"])
 
     return one(one, other), code
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Have array[index] brought into the cache."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole, place = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [place, whole, whole, whole])
+        address = builder.bitcast(_address(context, builder, signature, args), place)
+        hint = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(hint, [address, whole(0), whole(3), whole(1)])  # read, keep, data
+
+    return types.void(array, index), code

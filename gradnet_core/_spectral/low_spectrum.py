@@ -1,29 +1,23 @@
-"""The soft minimum of a Laplacian's eigenvalues, with its gradient, along a run. Imports torch.
-
-An eigenvalue's slope along an edge is (xᵤ − xᵥ)², so no eigensolver is ever differentiated. Summed
-with the soft minimum's shares, the slopes do not depend on the basis of a repeated eigenvalue.
-"""
+"""Reading the low spectrum of a large, sparse Laplacian along a run."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
-from gradnet_core._network import Network
 from gradnet_core._spectral import eigen, kernels
 from gradnet_core._spectral.laplacian import LaplacianSolver, column_dots
-from gradnet_core._spectral.slopes import entries
+from gradnet_core._spectral.reading import Reading, weighted
 from gradnet_core._spectral.soft_minimum import SoftMinimum
 
 _SMALLEST_BLOCK = 8
 _LARGEST_BLOCK = {"factor": 96, "iterative": 48}
-_BLOCK_NUMBERS = {"factor": 2_000_000, "iterative": 800_000}  # N × k, on the largest graphs
+_BLOCK_NUMBERS = {"factor": 2_000_000, "iterative": 4_800_000}  # N × k, on the largest graphs
 _VECTORS_PER_BETA = 4  # a low β gives a rough answer, which a large block would be wasted on
 _NEGLIGIBLE, _ALWAYS_NEGLIGIBLE = 4e-3, 1e-5  # shares that may be left out: times 1/β, and at any β
 _ROUGH = 0.03  # the error allowed in a vector that seems not to count
@@ -32,50 +26,6 @@ _DOUBTFUL = 0.01  # past this cut a block may have missed the least eigenvalue, 
 _FIRST_MARGIN = 2e-5
 _FINEST = {"factor": 0.0, "iterative": 1e-5}  # the error in the loss that is worth its cost
 _ROUNDS = {"factor": 8, "iterative": 25}
-_DENORMAL = 1e-30  # smaller shares are dropped: their products would be denormal, and very slow
-_FLAT = 1e-5  # a share that gives the nodes' positions no extent
-
-
-class Reading(NamedTuple):
-    """What the low spectrum of a network, or of each in a batch, says. All is in float64.
-
-    Attributes:
-        loss: The soft minimum's loss.
-        least: The least eigenvalue, less any error that it is likely to have.
-        slopes: Per edge, Σ aᵢ·(xᵢᵤ − xᵢᵥ)², for unit vectors xᵢ ⟂ 1 and aᵢ ≥ 0 that sum to 1.
-        pull: The loss's gradient is −pull·slopes.
-        positions: Gives the columns √aᵢ·xᵢ that matter, for one network.
-        cut: The last share over the first, if there are eigenvalues beyond those that were read.
-    """
-
-    loss: Tensor
-    least: Tensor
-    slopes: Tensor
-    pull: Tensor
-    positions: Callable[[], Array]
-    cut: float = 0.0
-
-
-def read_dense(network: Network, soft: SoftMinimum) -> Reading:
-    """From every eigenvector, on the device of the weights."""
-    matrix = network.laplacian()
-    lift = 2 * matrix.abs().sum(-1).amax(-1) + soft.floor  # puts the constant vector last
-    try:
-        values, vectors = torch.linalg.eigh(matrix + lift[..., None, None] / network.num_nodes)
-    except torch.linalg.LinAlgError:
-        raise DivergenceError("the weights are not finite.") from None
-    values, vectors = values[..., :-1], vectors[..., :-1]
-    loss, _, rates = soft(values, torch)
-    pull = rates.sum(-1)
-    mix = torch.threshold(rates / pull[..., None], _DENORMAL, 0.0)
-    gram = (vectors * mix[..., None, :]) @ vectors.mT
-    own = gram.diagonal(dim1=-2, dim2=-1)
-    slopes = entries((own[..., :, None] + own[..., None, :]).sub_(gram, alpha=2), network.edges)
-
-    def positions() -> Array:
-        return _positions(vectors.cpu().numpy(), mix.cpu().numpy())
-
-    return Reading(loss, values[..., 0], slopes, pull, positions)
 
 
 class BlockReader:
@@ -110,7 +60,7 @@ class BlockReader:
             place(least),
             place(slopes),
             place(rates.sum()),
-            lambda: self.solver.outward(_positions(modes.vectors[:, :used], mix)),
+            lambda: self.solver.outward(weighted(modes.vectors[:, :used], mix)),
             cut,
         )
 
@@ -167,7 +117,3 @@ def _care(soft: SoftMinimum, tolerance: float, values: Array) -> Array:
     spread = (used[-1] - used[0]) / math.hypot(used[-1], soft.floor)
     care[: len(used)] = soft.shares(used) + tolerance / (_ROUGH * len(used))
     return care / min(max(spread, _TIGHTEST), 1.0)
-
-
-def _positions(vectors: Array, mix: Array) -> Array:
-    return np.asarray(vectors[:, mix > _FLAT] * np.sqrt(mix[mix > _FLAT]))

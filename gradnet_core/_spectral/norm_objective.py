@@ -16,6 +16,7 @@ from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation
 from gradnet_core._spectral import lanczos
 from gradnet_core._spectral.batches import each_edge_lost, one_by_one
+from gradnet_core._spectral.dual_repair import DIRECT
 from gradnet_core._spectral.refusals import require_undirected
 from gradnet_core._spectral.slopes import (
     entries,
@@ -31,7 +32,8 @@ _SHARPENING = 4.0
 _PROBES = 8
 _SMALL_TWO_SIDED = 400  # nodes: both ends of the spectrum make a Lanczos run ten times dearer
 _PATIENCE = 300  # evaluations in one stage
-_REPAIR_EVERY = 25  # evaluations
+_REPAIR_EVERY, _REPAIR_OFTEN = 25, 10  # evaluations
+_TIGHT = 1e-4  # a gap that is not worth a search for a better bound
 
 
 class NormObjective(ConvexObjective):
@@ -84,7 +86,7 @@ class NormObjective(ConvexObjective):
         radius, paired = float(found.radius), float(pairing)
         bound = self._least(space, fixed, found, pairing, slopes)
         count = self._tally(stage)
-        if not count % _REPAIR_EVERY:
+        if not count % (_REPAIR_OFTEN if space.size <= DIRECT else _REPAIR_EVERY):
             bound = max(bound, self._repaired_least(space, fixed, found))
         # Settled: more of the gap comes from the softness than from the descent still to do.
         settled = paired - bound <= radius - paired or count >= _PATIENCE
@@ -117,11 +119,12 @@ class NormObjective(ConvexObjective):
             return None
         network, bounds = plain(network), []
         dear = self._count and not self._dense(network)  # a sparse run has tried the earlier stages
-        for stage in [self._stage] if dear else range(self.stages):
+        for stage in [self._stage] if dear else [self._stage, *range(self.stages)]:
             found = self._soft_radius(network, stage)
             least = self._least(space, network, found, *self._pairing(network, found))
             bounds.append(max(least, self._repaired_least(space, network, found)))
-            if len(bounds) > 2 and bounds[-1] <= bounds[-2] <= bounds[-3]:
+            falling = len(bounds) > 3 and bounds[-1] <= bounds[-2] <= bounds[-3]
+            if falling or bounds[-1] > float(found.radius) * (1 - _TIGHT):
                 break
         return max(bounds)
 
@@ -200,10 +203,11 @@ class NormObjective(ConvexObjective):
         """The least of ⟨Y, M⟩ over the admissible networks that are no worse than this one."""
         radius = float(found.radius)
         slope = slopes[: space.size].cpu().numpy()
-        at_base = float(pairing) - float(slope @ space.change(network.weights.cpu().numpy()))
+        change = space.change(network.weights.cpu().numpy())
+        at_base = float(pairing) - float(slope @ change)
         # No entry of M exceeds its norm, which limits the weights even where the rules do not.
         limited = _within(space, radius + self.centred / network.num_nodes)
-        least = min(at_base - best_gain(limited, -slope), radius)
+        least = min(at_base - best_gain(limited, -slope, change), radius)
         if space.rules.max_edges:  # this network may change more edges, and beat them all
             least = max(least, at_base - best_gain(space, -slope))
         return max(least - ROUNDING * (radius + self.centred), 0.0)

@@ -46,13 +46,20 @@ def dense_soft_radius(matrix: Tensor, sides: Sequence[int], softness: float) -> 
     n = values.shape[-1]
     overlap = vectors.sum(-2)
     poles = torch.cat([side * values for side in sides], -1)
-    mass = overlap.square() / n if len(sides) == 1 else 1 / (2 * n)
+    mass = overlap.square() / n if len(sides) == 1 else radius.new_tensor(1 / (2 * n))
 
-    def moments(s: Tensor) -> tuple[Tensor, Tensor]:
-        x = 1 / (1 - s * poles)
-        return (mass * x).sum(-1, keepdim=True), (mass * x * x).sum(-1, keepdim=True)
+    # On small arrays NumPy is several times quicker than torch.
+    near: Any = (lambda x: x.numpy()) if matrix.is_cpu else (lambda x: x)
+    places, masses = near(poles), near(mass)
 
-    s = _root(moments, torch.ones_like(radius), softness)
+    def moments(s: Any) -> tuple[Any, Any]:
+        x = 1 / (1 - s * places)
+        weighed = masses * x
+        return weighed.sum(-1)[..., None], (weighed * x).sum(-1)[..., None]
+
+    s = torch.as_tensor(
+        _root(moments, near(torch.ones_like(radius)), softness), device=matrix.device
+    )
     x = 1 / (1 - s * poles)
     if len(sides) == 1:
         vectors = vectors @ (overlap * x).unsqueeze(-1)
