@@ -10,7 +10,7 @@ from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation
 from gradnet_core._spectral.batches import one_by_one
-from gradnet_core._spectral.directed_radius import directed_radius, growth
+from gradnet_core._spectral.directed_radius import SPARSE_DOUBLINGS, directed_radius, growth
 from gradnet_core._spectral.norm_objective import NormObjective
 from gradnet_core._spectral.slopes import plain
 
@@ -34,22 +34,17 @@ class SpectralRadius(NormObjective):
     def evaluate(self, network: Network, stage: int) -> Evaluation:
         if not network.directed:
             return super().evaluate(network, stage)
-        value, smooth, _ = self.tangent(network, stage)
-        settled = not value.ndim and self._tally(stage) >= _DIRECTED_PATIENCE
-        return Evaluation(smooth, value, settled=settled)
+        value = directed_radius(plain(network))
+        patient = self._dense(network) or _DOUBLINGS[stage] <= SPARSE_DOUBLINGS
+        settled = not value.ndim and self._tally(stage) >= _DIRECTED_PATIENCE * patient
+        return Evaluation(self._growth(network, stage), value, settled=settled)
 
     def tangent(self, network: Network, stage: int) -> Tangent:
         if not network.directed:
             return super().tangent(network, stage)
-        precise = network.with_weights(network.weights.double())
-        signed = len(self._sides(network)) > 1
-        if self._dense(network):
-            smooth = growth(precise, _DOUBLINGS[stage], signed)
-        elif stage + 1 == self.stages:  # products with a vector cannot come close enough
-            smooth = directed_radius(precise)
-        else:
-            (smooth,) = one_by_one(precise, lambda one: [growth(one, _DOUBLINGS[stage], signed)])
-        return Tangent(directed_radius(plain(network)), smooth.to(network.weights.dtype), None)
+        exact = stage + 1 == self.stages and not self._dense(network)  # products stop short of ρ
+        smooth = directed_radius(network) if exact else self._growth(network, stage)
+        return Tangent(directed_radius(plain(network)), smooth, None)
 
     def finish(self, network: Network) -> Array | None:
         """Remove what is left of removed edges: a trace of 1e-12 on a cycle of 12 gives ρ = 0.1."""
@@ -61,3 +56,11 @@ class SpectralRadius(NormObjective):
     def metrics(self, network: Network) -> dict[str, float]:
         radius = float(self.value(network))
         return {"epidemic_threshold": 1 / radius} if radius else {}
+
+    def _growth(self, network: Network, stage: int) -> Tensor:
+        def rate(part: Network) -> tuple[Tensor]:
+            return (growth(part, _DOUBLINGS[stage], signed=len(self._sides(network)) > 1),)
+
+        precise = network.with_weights(network.weights.double())
+        (found,) = rate(precise) if self._dense(network) else one_by_one(precise, rate)
+        return found.to(network.weights.dtype)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import ArpackError, eigs, splu, spsolve
+from scipy.sparse.linalg import ArpackError, eigs, splu
 from torch import Tensor
 
 from gradnet_core._errors import DivergenceError
@@ -15,8 +15,9 @@ from gradnet_core._network import Network
 from gradnet_core._spectral.batches import one_by_one
 from gradnet_core._spectral.slopes import is_dense, plain, probes, wants_slopes, with_slopes
 
-_MOST_PRODUCTS = 256  # autograd keeps a vector of edges for each
-_RESTARTS = 200
+SPARSE_DOUBLINGS = 8  # at most: autograd keeps a vector of edges for each product
+_RESTARTS, _FEW_RESTARTS = 200, 8
+_FEW_CYCLES = 1000  # edges beyond one for each node
 _NODA_STEPS = 100
 _TOLERANCE = 1e-11
 _BESIDE = 1e-9  # how far from an eigenvalue, relatively, inverse iteration shifts
@@ -35,7 +36,7 @@ def growth(network: Network, doublings: int, signed: bool) -> Tensor:
         return rate
     x = probes(network.weights, n, 1)[:, 0] if signed else network.weights.new_ones(n)
     x, sizes = _normalised(x)[0], []
-    for _ in range(min(2**doublings, _MOST_PRODUCTS)):
+    for _ in range(2 ** min(doublings, SPARSE_DOUBLINGS)):
         x, size = _normalised(network.matvec(x))
         sizes.append(size)
     return _root(torch.stack(sizes), len(sizes)).prod(0)
@@ -74,7 +75,7 @@ def _eigenvector(matrix: sp.sparray, value: complex) -> Array:
     x, turned = np.random.default_rng(0).random(n) + 0j, matrix / value
     if not is_dense(n, matrix.nnz):
         with suppress(ArpackError):
-            found, vectors = eigs(turned, 1, which="LR", v0=x, maxiter=_RESTARTS, tol=_TOLERANCE)
+            found, vectors = eigs(turned, 1, which="LR", v0=x, maxiter=_patience(matrix), tol=_TOLERANCE)
             if abs(found[0] - 1) < _BESIDE:
                 return np.asarray(vectors[:, 0])
     factor = splu(sp.csc_array(turned - (1 + _BESIDE) * sp.eye_array(n)))
@@ -82,6 +83,11 @@ def _eigenvector(matrix: sp.sparray, value: complex) -> Array:
         x = factor.solve(x)
         x /= np.linalg.norm(x)
     return x
+
+
+def _patience(matrix: sp.sparray) -> int:
+    """How many restarts Arnoldi's method gets: few, if a factorisation cannot be dear."""
+    return _FEW_RESTARTS if matrix.nnz - matrix.shape[0] < _FEW_CYCLES else _RESTARTS
 
 
 def _normalised(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,14 +122,31 @@ def _perron_root(matrix: sp.csr_array) -> float:
     x = np.ones(matrix.shape[0])
     try:
         return float(
-            eigs(matrix, 1, which="LR", v0=x, maxiter=_RESTARTS, tol=_TOLERANCE)[0][0].real
+            eigs(matrix, 1, which="LR", v0=x, maxiter=_patience(matrix), tol=_TOLERANCE)[0][0].real
         )
     except ArpackError:
-        above = np.inf
+        return _noda(sp.csc_array(matrix))
+
+
+def _noda(matrix: sp.csc_array) -> float:
+    """For a positive x, ρ lies between the extremes of Ax/x. A shift above ρ keeps x positive.
+
+    Noda's shift is the upper extreme, which is safe but can creep. So a bisection is tried first.
+    """
+    x, identity = np.ones(matrix.shape[0]), sp.eye_array(matrix.shape[0], format="csc")
+    below, above, bold = 0.0, float((matrix @ x).max()), True
     for _ in range(_NODA_STEPS):
-        before, above = above, float((matrix @ x / x).max())
-        if not above < before * (1 - _TOLERANCE):
+        shift = (below + above) / 2 if bold else above * (1 + _TOLERANCE)
+        y = -x
+        with suppress(RuntimeError):  # the shift is an eigenvalue
+            y = splu(shift * identity - matrix, diag_pivot_thresh=0).solve(x)
+        if bold and not (y >= 0).all():
+            below, bold = shift, False
+            continue
+        x = (np.abs(y) / np.abs(y).max()).clip(min=np.finfo(float).tiny)
+        ratios, before = matrix @ x / x, above
+        below, above = max(below, float(ratios.min())), min(above, float(ratios.max()))
+        if not below < above * (1 - _TOLERANCE) or not (bold or above < before * (1 - _TOLERANCE)):
             break
-        x = np.abs(spsolve(above * (1 + _TOLERANCE) * sp.eye_array(len(x)) - matrix, x))
-        x = (x / x.max()).clip(min=np.finfo(float).tiny)
-    return min(before, above)
+        bold = True
+    return above

@@ -210,7 +210,8 @@ class NormObjective(ConvexObjective):
         least = min(at_base - best_gain(limited, -slope, change), radius)
         if space.rules.max_edges:  # this network may change more edges, and beat them all
             least = max(least, at_base - best_gain(space, -slope))
-        return max(least - ROUNDING * (radius + self.centred), 0.0)
+        summed = radius + self.centred + float(np.abs(slope) @ np.abs(change))
+        return max(least - ROUNDING * summed, 0.0)
 
     def _matrix(self, network: Network) -> Tensor:
         if not self.centred:
