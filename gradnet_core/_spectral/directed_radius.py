@@ -75,7 +75,9 @@ def _eigenvector(matrix: sp.sparray, value: complex) -> Array:
     x, turned = np.random.default_rng(0).random(n) + 0j, matrix / value
     if not is_dense(n, matrix.nnz):
         with suppress(ArpackError):
-            found, vectors = eigs(turned, 1, which="LR", v0=x, maxiter=_patience(matrix), tol=_TOLERANCE)
+            found, vectors = eigs(
+                turned, 1, which="LR", v0=x, maxiter=_patience(matrix), tol=_TOLERANCE
+            )
             if abs(found[0] - 1) < _BESIDE:
                 return np.asarray(vectors[:, 0])
     factor = splu(sp.csc_array(turned - (1 + _BESIDE) * sp.eye_array(n)))

@@ -135,7 +135,7 @@ def test_adam_noise_and_float32_near_the_optimum(name):
     best = optimize(space, goal(name, 9), {"steps": 100}).value
     for train, smoothing, within in [
         ({"optimizer": "adam", "steps": 60, "lr": 0.05}, {}, 0.05),
-        ({"steps": 40, "lr": 0.05}, {"radius": 0.02, "batch_size": 4}, 0.1),
+        ({"steps": 80, "lr": 0.05}, {"radius": 0.02, "batch_size": 4}, 0.05),
         ({"dtype": "float32", "steps": 40}, {}, 5e-3),
     ]:
         result = optimize(space, goal(name, 9), train, smoothing)

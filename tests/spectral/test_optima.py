@@ -6,17 +6,10 @@ import pytest
 from scipy.optimize import minimize
 
 from gradnet_core import Budget, DesignSpace, objective, optimize
+from spectral import convex_cases
 from spectral.truth import optimum, random_space, true_value
 
 FREE = {"changes": "any", "weights": "any"}
-SPACES = {
-    "costs": {},
-    "caps": {"base": True, "caps": True},
-    "decreases": {"base": True, "changes": "decrease"},
-    "any": {"base": True, "changes": "any", "exact": False},
-    "euclidean": {"base": True, "changes": "any", "caps": True, "norm": 2, "exact": False},
-    "signed": {"base": True, "exact": False, **FREE},
-}
 
 
 def assert_certified(result, best, within=1e-3):
@@ -24,13 +17,19 @@ def assert_certified(result, best, within=1e-3):
     assert best * (1 - within) <= result.bound <= best * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("kind", SPACES)
+@pytest.mark.parametrize("seed", range(24))
+def test_the_optimum_is_cvxpys_under_any_rules(seed):
+    case = convex_cases.draw(seed)
+    result = optimize(case.space(), case.name)
+    truth = true_value(case.name, result.network.to_numpy())
+    assert result.value == pytest.approx(truth, rel=1e-9, abs=1e-12)
+    assert convex_cases.fault(case, result, *case.optimum()) is None, case
+
+
 @pytest.mark.parametrize("name", ["effective_resistance", "spectral_radius", "consensus_rate"])
-def test_the_optimum_is_cvxpys(name, kind):
-    space = random_space(1, 8, **SPACES[kind])
-    result = optimize(space, name)
-    assert result.value == pytest.approx(true_value(name, result.network.to_numpy()), rel=1e-9)
-    assert_certified(result, optimum(name, space))
+def test_the_bound_closes_on_the_optimum(name):
+    space = random_space(1, 8, base=True, caps=True)
+    assert_certified(optimize(space, name), optimum(name, space))
 
 
 @pytest.mark.parametrize("n", [2, 5, 300])
@@ -94,6 +93,18 @@ def test_a_directed_radius_cuts_the_cycles_and_has_no_bound():
         true_value("spectral_radius", nx.to_numpy_array(graph)), 1e-3
     )
     assert result.bound is None
+
+
+def test_a_directed_ring_leaves_the_maximum_that_it_starts_at():
+    ring = nx.cycle_graph(20, nx.DiGraph)
+    space = DesignSpace(base=ring, changes="decrease", budget=Budget(total=1))
+    assert optimize(space, "spectral_radius").value == 0
+
+
+def test_rounding_does_not_lift_a_bound_of_zero():
+    result = optimize(convex_cases.draw(66).space(), "spectral_radius")
+    assert result.bound == 0 <= result.value < 1e-9
+    assert result.stop == "gap"
 
 
 def test_alignment_is_as_good_as_scipys():
