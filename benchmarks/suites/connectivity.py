@@ -12,14 +12,14 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import laplacian
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import eigsh, splu
 
 from benchmarks.measure import DATA, Measured, Row, measure, speedup
 
 PEER, CVXPY = "gradnet 0.5.0", "CVXPY (Clarabel)"
 SMALL = {"dolphins": "dolphins.gml", "Les Misérables": "lesmis.gml", "GÉANT": "Geant2012.graphml"}
 LARGER = {"US power grid": "out.opsahl-powergrid", "CA-GrQc's largest component": "CA-GrQc.txt"}
-EXPANDER_STEPS = 20
+EXPANDER = {"gap": 0.02, "max_seconds": 300}
 
 
 def candidates(name: str, size: int = 0) -> sp.csr_array:
@@ -93,6 +93,14 @@ def superlu(side: int) -> dict[str, Any]:
     return {"seconds": min(times)}
 
 
+def arpack(size: int) -> dict[str, Any]:
+    """λ₂ of the unweighted expander, to about the nine digits that ours has."""
+    matrix, start = laplacian(candidates("expander", size)), np.random.default_rng(0).random(size)
+    began = time.perf_counter()
+    eigsh(matrix, 2, which="SA", v0=start, tol=1e-6)
+    return {"seconds": time.perf_counter() - began}
+
+
 def _run(function: Any, *args: Any) -> Measured:
     found = measure(function, *args)
     if found is None:
@@ -147,10 +155,12 @@ def _real_graphs() -> Iterator[Row]:
 def _expanders(quick: bool) -> Iterator[Row]:
     before = None
     for size in (1000, 10_000) if quick else (1000, 10_000, 100_000):
-        us = _run(ours, "expander", size, {"steps": EXPANDER_STEPS})
+        us, once = _run(ours, "expander", size, EXPANDER), _run(arpack, size)
         quality = f"from {us.found['initial_value']:.6g} to {_quality(us)}"
-        work = f"λ₂, random 3-regular, {size:,} nodes, {EXPANDER_STEPS} steps"
+        work = f"λ₂, random 3-regular, {size:,} nodes, until proven to 2%"
         yield us.row(work, "ours", quality, _growth(us, before))
+        versus = f"ours takes {us.seconds / once.seconds:.0f} of these"
+        yield once.row(work, "SciPy's eigsh", "one eigensolve", versus)
         before = us
 
 

@@ -201,4 +201,6 @@ def rows(quick: bool) -> Iterator[Row]:
         yield from contest("spectral_radius", "power grid", {} if quick else rivals)
         yield from contest("effective_resistance", "power grid", {} if quick else {PEER: (peer, 1)})
     for name in ("effective_resistance", "spectral_radius"):
-        yield from growth(name, [32, 100] if quick else [32, 100, 316])
+        yield from growth(
+            name, [32, 100] if quick and name == "spectral_radius" else [32, 100, 316]
+        )

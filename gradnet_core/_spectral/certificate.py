@@ -14,7 +14,7 @@ from gradnet_core._design.support import best_gain
 from gradnet_core._graph import Array
 from gradnet_core._spectral.dual_repair import DIRECT, levelled
 
-_BASE_ROUNDING = 16 * np.finfo(float).eps  # of a node's strength: the error in slopes·base
+_SLOPE_ROUNDING = 16 * np.finfo(float).eps  # the error in a slope, beside 1/N
 _FULL = 0.99  # of its cap, above which an edge is taken to have no use for more of the budget
 _OVERSHOOT = 1.9  # as in successive over-relaxation, this carries a correction far along a chain
 _WORK = 5e7  # coordinates visited in one repair
@@ -25,9 +25,9 @@ _FEW_NODES = 128
 def linear_bound(space: DesignSpace, slopes: Array, rounding: float, near: Array | None) -> float:
     """The most that slopes·w can be, with a relative allowance for rounding. It may be infinite."""
     base = space.graph.weights
-    kept, gain = float(slopes @ base), best_gain(space, slopes[: space.size], near)
-    absolute = _BASE_ROUNDING * float(np.abs(base).sum()) / len(space.graph.nodes)
-    return kept + gain + rounding * (abs(kept) + abs(gain)) + absolute
+    doubt = _SLOPE_ROUNDING / len(space.graph.nodes)  # a slope that rounds to zero is not zero
+    kept, gain = float(slopes @ base), best_gain(space, slopes[: space.size] + doubt, near)
+    return kept + gain + rounding * (abs(kept) + abs(gain)) + 2 * doubt * float(np.abs(base).sum())
 
 
 def repaired_slopes(space: DesignSpace, weights: Array, positions: Array) -> Array | None:

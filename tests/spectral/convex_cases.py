@@ -94,7 +94,7 @@ def fault(case, result, best, reachable):
         return f"the bound is {result.bound}, and the optimum {best}"
     if short < -1e-5 or (reachable and short > 1e-3):
         return f"{short:.2%} short, and {result.stop}"
-    return None
+    return f"stalled at a gap of {result.gap}" if reachable and result.stop == "stalled" else None
 
 
 def _least_norm(matrix):

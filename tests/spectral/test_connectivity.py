@@ -1,6 +1,8 @@
 """`algebraic_connectivity` against closed forms, CVXPY and dense eigenvalues."""
 
 import io
+import subprocess
+import sys
 
 import cvxpy as cp
 import networkx as nx
@@ -98,7 +100,16 @@ def test_the_power_grid(shared):
 
 def test_an_expander_improves_without_a_factorisation():
     result = optimize(space_of(nx.random_regular_graph(8, 2000, seed=0)), NAME, {"steps": 5})
-    assert 1.005 * result.initial_value < result.value < result.bound
+    values = np.linalg.eigvalsh(laplacian(result.network.to_numpy()))
+    assert result.value == pytest.approx(values[1], rel=1e-9)
+    assert 1.005 * result.initial_value < result.value < result.bound < 1.1 * result.value
+
+
+def test_a_small_network_loads_no_compiler():
+    code = """import sys, gradnet_core as gn
+gn.optimize(gn.DesignSpace(nodes=4, budget=gn.Budget(total=1)), "algebraic_connectivity")
+assert "numba" not in sys.modules"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.parametrize(

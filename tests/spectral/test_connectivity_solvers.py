@@ -94,6 +94,14 @@ def test_block_methods_find_the_lowest_pairs(method, kind):
     assert matrix @ vectors[:, 0] == pytest.approx(vectors[:, 0] * values[0], abs=1e-5)
 
 
+def test_a_hub_is_left_to_the_preconditioner():
+    graph, _ = weighted("even")
+    graph.weights[(graph.edges == 0).any(0)] = 1e5
+    values, _ = lowest_pairs(graph, 1, LaplacianSolver(90, graph.edges, "iterative"))
+    expected = np.linalg.eigvalsh(laplacian(graph.to_scipy().toarray()))[1]
+    assert values[0] == pytest.approx(expected, rel=1e-8)
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 @pytest.mark.parametrize(
     ("graph", "value"),

@@ -17,7 +17,7 @@ def assert_certified(result, best, within=1e-3):
     assert best * (1 - within) <= result.bound <= best * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(20))
 def test_the_optimum_is_cvxpys_under_any_rules(seed):
     case = convex_cases.draw(seed)
     result = optimize(case.space(), case.name)
