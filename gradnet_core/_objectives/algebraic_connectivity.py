@@ -159,6 +159,11 @@ class AlgebraicConnectivity(ConvexObjective):
         if self._reader:
             self._reader.load_state_dict(state)
 
+    def _swaps(self, space: DesignSpace) -> Any:
+        from gradnet_core._search.laplacian_swaps import ConnectivitySwaps
+
+        return ConnectivitySwaps
+
     def _soft(self, stage: int) -> SoftMinimum:
         return SoftMinimum(_BETAS[stage], self._floor, self._unit)
 

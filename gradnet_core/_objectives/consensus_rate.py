@@ -63,6 +63,11 @@ class ConsensusRate(NormObjective):
         rate = float(self.value(network))
         return {"steps_per_decade": -1 / math.log10(rate)} if 0 < rate < 1 else {}
 
+    def _swaps(self, space: DesignSpace) -> Any:
+        from gradnet_core._search.dense_swaps import ConsensusSwaps
+
+        return ConsensusSwaps
+
 
 def _hops(space: DesignSpace) -> float:
     """How far the first node is from the farthest: between half of the diameter and all of it."""

@@ -112,6 +112,11 @@ class EffectiveResistance(ConvexObjective):
     def metrics(self, network: Network) -> dict[str, float]:
         return {} if self._is_exact(network) else {"estimate": 1.0}
 
+    def _swaps(self, space: DesignSpace) -> Any:
+        from gradnet_core._search.laplacian_swaps import ResistanceSwaps
+
+        return ResistanceSwaps
+
     def _is_exact(self, network: Network) -> bool:
         return is_dense(network.num_nodes, network.edges.shape[1]) or self._sparse(network).exact
 

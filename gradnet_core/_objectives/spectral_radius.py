@@ -1,11 +1,13 @@
 """The spectral radius of the adjacency matrix."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from gradnet_core._convex import Tangent
+from gradnet_core._design.space import DesignSpace
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation
@@ -56,6 +58,11 @@ class SpectralRadius(NormObjective):
     def metrics(self, network: Network) -> dict[str, float]:
         radius = float(self.value(network))
         return {"epidemic_threshold": 1 / radius} if radius else {}
+
+    def _swaps(self, space: DesignSpace) -> Any:
+        from gradnet_core._search.radius_swaps import RadiusSwaps
+
+        return RadiusSwaps
 
     def _growth(self, network: Network, stage: int) -> Tensor:
         def rate(part: Network) -> tuple[Tensor]:

@@ -1,6 +1,7 @@
 """The synchrony alignment function of Skardal, Taylor and Sun."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,11 @@ class SynchronyAlignment(Objective):
         if value.isinf().any():
             raise not_definite()
         return Evaluation(value.log().to(network.weights.dtype), value.detach())
+
+    def _swaps(self, space: DesignSpace) -> Any:
+        from gradnet_core._search.dense_swaps import AlignmentSwaps
+
+        return partial(AlignmentSwaps, frequencies=space.graph.node_values(self.frequencies, _KEY))
 
     def _alignment(self, network: Network) -> Tensor:
         require_undirected(network, self.name)

@@ -13,14 +13,14 @@ from numba.extending import intrinsic, models, register_model
 BYTES = 64
 
 
-class _Row(types.Type):  # type: ignore[misc]
+class _Row(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.width = dtype, 8 * BYTES // dtype.bitwidth
         super().__init__(f"Row({dtype})")
 
 
 @register_model(_Row)
-class _RowModel(models.PrimitiveModel):  # type: ignore[misc]
+class _RowModel(models.PrimitiveModel):
     def __init__(self, manager: Any, row: _Row) -> None:
         number = manager.lookup(row.dtype).get_value_type()
         super().__init__(manager, row, ir.VectorType(number, row.width))
