@@ -44,6 +44,42 @@ search:
 """
 RING = "source,target\na,b\nb,c\nc,d\nd,no\nno,007\n007,a\n"
 SECRET = "not-for-the-cluster"
+# Gains that sum to 6 should be near their targets, but for a's, which is limited to 2. So the other
+# five share the excess of 1. The edges, apart from that, must survive two failures.
+LIMITED = {
+    "work/limited.yaml": """\
+network: {candidates: ../data/links.csv, nodes: ../data/nodes.csv}
+budget: {total: 12}
+objective:
+  sum: [{python: "terms/misfit.py:misfit"}, {name: effective_resistance, weight: 0.001}]
+subject_to: [{python: "../rules/first.py:gain", files: [node.txt], at_most: 2}]
+scenarios: {fail: ../data/cases.csv, aggregate: mean}
+variables: {gain: {start: 1, min: 0, max: 3, total: 6}}
+resources: {workers: 1}
+output: {pictures: false}
+""",
+    "work/terms/misfit.py": """\
+from squares import total
+
+
+def misfit(network):
+    return total(network.node_values("gain") - network.node_values("target"))
+""",
+    "work/terms/squares.py": "def total(x):\n    return x.square().sum(-1)\n",
+    "rules/first.py": """\
+from pathlib import Path
+
+NODE = (Path(__file__).parent / "node.txt").read_text()
+
+
+def gain(network):
+    return network.node_values("gain")[..., list(network.nodes).index(NODE)]
+""",
+    "rules/node.txt": "a",
+    "data/links.csv": RING,
+    "data/nodes.csv": "id,target\na,3\nb,0.6\nc,0.6\nd,0.6\nno,0.6\n007,0.6\n",
+    "data/cases.csv": "source,target\na,b\nno,007\n",
+}
 
 
 def write_project(root, hold):
@@ -62,6 +98,15 @@ def write_project(root, hold):
         "new links/links.csv": f"{RING}a,c\nb,no\na,d\n",
         "chords/few.csv": f"{RING}a,d\n",
     }
+    return _write(root, files)
+
+
+def write_limited_project(root):
+    """Returns the folder of limited.yaml, which has a sum, a limit, failures and node variables."""
+    return _write(root, LIMITED)
+
+
+def _write(root, files):
     for name, text in files.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_text(text)

@@ -13,7 +13,6 @@ from gradnet_platform._cluster.health import try_device
 from gradnet_platform._jobs import gpu_tests
 from harness import gradnet
 
-EXAMPLES = gpu_tests.example_of_each_objective()
 DEVICES = [
     pytest.param(pretend_device, id="pretend"),
     pytest.param(lambda: nullcontext("cuda"), id="cuda", marks=pytest.mark.gpu),
@@ -32,10 +31,10 @@ def test_the_pretend_device_refuses_what_cuda_refuses():
 
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("radius", gpu_tests.RADII)
-@pytest.mark.parametrize("objective", objective_names())
-def test_another_device_agrees_with_the_cpu(objective, radius, device):
+@pytest.mark.parametrize("problem", sorted({*objective_names(), *gpu_tests.device_problems()}))
+def test_another_device_agrees_with_the_cpu(problem, radius, device):
     with device() as name:
-        assert "agrees" in gpu_tests.compare_with_cpu(EXAMPLES[objective], radius, name)
+        assert "agrees" in gpu_tests.compare_with_cpu(problem, radius, name)
 
 
 def test_a_device_that_computes_otherwise_is_found_out(monkeypatch):
@@ -48,7 +47,7 @@ def test_a_device_that_computes_otherwise_is_found_out(monkeypatch):
     monkeypatch.setattr(torch.cuda, "get_device_name", str)
     with pretend_device() as name:
         with pytest.raises(GradNetError, match="from the CPU's"):
-            gpu_tests.compare_with_cpu("xor-gate", 0, name)
+            gpu_tests.compare_with_cpu("logic_gate", 0, name)
         with pytest.raises(GradNetError, match="is wrong by"):
             try_device(name)
 

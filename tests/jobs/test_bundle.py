@@ -14,7 +14,7 @@ from gradnet_platform._jobs.bundle import STATEMENT, code_archive, load_bundle
 from gradnet_platform._jobs.request import JobRequest, job_id, new_job_id, new_submission_id
 from gradnet_platform._problem.examples import examples
 from gradnet_platform._problem.task import file_hash
-from job_project import SECRET, run_here, write_project
+from job_project import LIMITED, SECRET, run_here, write_limited_project, write_project
 
 
 def unpacked(archive, folder):
@@ -36,6 +36,19 @@ def test_the_named_files_are_shipped_and_nothing_else(tmp_path):
         "work/tables/scale.txt",
     }
     assert not any(SECRET in (there / name).read_text() for name in names)
+    expected = run_here(mine.source)
+    (tmp_path / "mine").rename(tmp_path / "gone")
+    assert run_here(load_bundle(str(there / STATEMENT), {}).source) == expected
+
+
+def test_every_key_that_holds_a_file_is_shipped(tmp_path):
+    work = write_limited_project(tmp_path / "mine")
+    mine = load_bundle(str(work / "limited.yaml"), {"train.steps": 5, "train.finish": False})
+    names = unpacked(mine.archive(), there := tmp_path / "there")
+    assert {name.removeprefix("job-inputs/") for name in names} == {
+        STATEMENT,
+        *(name for name in LIMITED if not name.endswith(".yaml")),
+    }
     expected = run_here(mine.source)
     (tmp_path / "mine").rename(tmp_path / "gone")
     assert run_here(load_bundle(str(there / STATEMENT), {}).source) == expected

@@ -30,7 +30,7 @@ from gradnet_platform._tracking.provenance import versions
 from gradnet_platform._tracking.store import open_client
 from gradnet_platform._tuning.campaign import load_campaign
 from harness import gradnet, result_of, started, until
-from job_project import assert_same_network, rows, run_here, write_project
+from job_project import assert_same_network, rows, run_here, write_limited_project, write_project
 from release.stored import JOB, OPTIMUM, curve, family, unpack_store
 
 PASSWORD = "correct-horse"
@@ -93,7 +93,7 @@ def test_a_sharded_job_is_stopped_forgotten_resumed_and_brought_home(cluster, wo
     assert f"stopped. To go on: gradnet jobs resume {job}" in command("jobs", "stop", job).stdout
     before = family(client, parent)
     assert [run.info.status for run in before] == ["KILLED", "KILLED"]
-    assert "2 to a restart" in command("jobs", "logs", job, "--follow", code=1).stdout
+    assert "in groups of 2" in command("jobs", "logs", job, "--follow", code=1).stdout
     said.append(ask_ray(cluster, "GET", "/api/jobs/"))
     ask_ray(cluster, "DELETE", f"/api/jobs/{job}")
     listed = json.loads(command("jobs", "list", "--json").stdout)
@@ -143,6 +143,31 @@ def test_a_campaign_uses_the_clusters_own_mlflow_and_equals_local_runs(cluster, 
     value, weights = run_here(load_problem(tmp_path / "o/best.yaml"))
     assert value == pytest.approx(result["value"], rel=1e-9)
     assert_same_network(tmp_path / "o", weights)
+
+
+def test_node_variables_come_home_and_keep_their_limit(cluster, tmp_path):
+    work = write_limited_project(tmp_path)
+    gradnet("submit", "limited.yaml", "--out", "o", cwd=work, env=cluster.env)
+    gains = {row["id"]: float(row["gain"]) for row in rows(work / "o/nodes.csv")}
+    others = dict.fromkeys(("b", "c", "d", "no", "007"), 0.8)
+    assert gains == pytest.approx({"a": 2, **others}, abs=1e-3)
+    (limit,) = result_of(work / "o")["constraints"]
+    assert limit["value"] == pytest.approx(gains["a"]) and gains["a"] <= 2 * (1 + 1e-6)
+
+
+def test_an_infeasible_job_says_so_and_exits_with_1(cluster, tmp_path):
+    args = ("limited.yaml", "--set=variables.gain.total=17.5", "--set=train.steps=30", "--wait")
+    work = write_limited_project(tmp_path)
+    done = gradnet("submit", *args, "--json", cwd=work, env=cluster.env, code=1)
+    report = json.loads(done.stdout)
+    assert report["status"] == "infeasible" and "jobs resume" not in done.stderr
+    fetch(JobStore(cluster.uri), report["job_id"], work / "o", overwrite=False)
+    result = result_of(work / "o")
+    assert result["status"] == "infeasible"
+    assert f"status  infeasible. {result['message']}" in done.stderr
+    assert result["constraints"][0]["value"] >= 2.5 - 1e-9  # the others take 15 at most
+    run = open_client(cluster.uri).get_run(report["mlflow_run_id"])
+    assert (run.info.status, run.data.tags["status"]) == ("FAILED", "infeasible")
 
 
 def test_a_job_of_the_release_is_found_among_many_experiments_and_goes_on(cluster, tmp_path):

@@ -73,7 +73,7 @@ def _examine_as_job(address: str | None, gpus: bool) -> Iterable["Finding"]:
         watcher = JobWatcher(cluster, job, lambda _: None)
         watcher.await_start()
         ended = watcher.await_end()
-    if watcher.report is None:
+    if not watcher.report:
         show_log(watcher.log)
         raise GradNetError(f"the job has {ended.status} without findings. Its log is above.")
-    return [Finding(**found) for found in watcher.report]
+    return [Finding(**found) for found in watcher.report["findings"]]

@@ -19,7 +19,7 @@ def main(what: str) -> int:
     for finding in examine_here("auto", gpus=what == "gpus"):
         print(finding, flush=True)
         findings.append(finding)
-    report([asdict(finding) for finding in findings])
+    report({"findings": [asdict(finding) for finding in findings]})
     return int(not all(finding.ok for finding in findings))
 
 

@@ -1,6 +1,5 @@
 """`gradnet submit`, and seeing a job through, which `gradnet jobs` shares."""
 
-import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ if TYPE_CHECKING:
     from gradnet_platform._jobs.api import Cluster, Submission
     from gradnet_platform._jobs.request import JobRequest
 
+_WITH_RESULTS = ("finished", "infeasible")
 Dashboard = Annotated[
     str | None,
     typer.Option(
@@ -85,7 +85,7 @@ def see_through(
     submission, found, result = watcher.submission, watcher.report, None
     if submission.status == "failed" and "ModuleNotFoundError" in watcher.log:
         show_log("Install gradnet-platform, and what the loss imports, on every node.\n")
-    if not (out and submission.status == "finished"):
+    if not (out and submission.status in _WITH_RESULTS):
         say(f"status  {standing(submission, saved=bool(found) or request.resumes)}")
     if out and (found or submission.status == "finished"):
         try:
@@ -97,7 +97,7 @@ def see_through(
         say(text)
     if as_json:
         report = {"job_id": request.job, "status": submission.status}
-        print(to_json({**report, "mlflow_run_id": found and found["run_id"], "result": result}))
+        print(to_json({**report, "mlflow_run_id": found.get("run_id"), "result": result}))
     raise typer.Exit(exit_code(submission))
 
 
@@ -115,8 +115,9 @@ def standing(submission: "Submission", saved: bool = True) -> str:
     job = submission.job
     if not submission.ended:
         return f"{submission.status}. Follow it with: gradnet jobs logs {job} --follow"
-    if submission.status == "finished":
-        return f"finished. To get the results: gradnet jobs fetch {job} --out DIR"
+    if submission.status in _WITH_RESULTS:
+        why = f" {submission.message}" if submission.status == "infeasible" else ""
+        return f"{submission.status}.{why} To get the results: gradnet jobs fetch {job} --out DIR"
     lost = submission.status == "failed" and submission.exit_code is None  # the log won't say why
     why = f" ({' '.join(submission.message.split())[-300:]})" if lost else ""
     return f"{submission.status}{why}." + (f" To go on: gradnet jobs resume {job}" if saved else "")
@@ -133,12 +134,11 @@ def fetched(out: Path) -> tuple[dict[str, Any] | None, str]:
     """The summary in a fetched folder, and the same for a person to read."""
     from gradnet_platform._cli.run import describe as of_run
     from gradnet_platform._cli.tune import describe as of_campaign
+    from gradnet_platform._jobs.results import read_summary
 
-    for name, describe in (("campaign.json", of_campaign), ("result.json", of_run)):
-        if (out / name).is_file():
-            summary = json.loads((out / name).read_text("utf-8"))
-            return summary, describe(summary, out)
-    return None, f"The job has no result yet. Its checkpoints are in {out}."
+    if (summary := read_summary(out)) is None:
+        return None, f"The job has no result yet. Its checkpoints are in {out}."
+    return summary, (of_campaign if "trials" in summary else of_run)(summary, out)
 
 
 def show_log(text: str) -> None:

@@ -34,7 +34,7 @@ class Bundle:
         return self.source.keys.name
 
     def files(self) -> list[Path]:
-        """The data and loss files that it names."""
+        """The data and Python files that it names."""
         problem = self.source.problem if isinstance(self.source, Campaign) else self.source
         with problem.document.blamed():
             return self.source.files()
@@ -45,18 +45,14 @@ class Bundle:
         return [self.source.document.path, *problem, *self.files()]
 
     def check(self) -> None:
-        """Read the data and try the loss, as the job will."""
-        from gradnet_platform._problem.task import build_task, try_loss
+        """Read the data and try the user's functions, as the job will."""
+        from gradnet_platform._problem.task import build_task
         from gradnet_platform._tuning.tasks import Tasks
 
         if isinstance(self.source, Campaign):
-            tasks = Tasks(self.source)
-            tasks.check()
-            problem, task = self.source.problem, tasks.default
+            Tasks(self.source).check()
         else:
-            problem, task = self.source, build_task(self.source)
-        with problem.document.blamed():
-            try_loss(task)
+            build_task(self.source)
 
     def archive(self) -> bytes:
         """The statement and its files, which keep their places relative to each other."""

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from gradnet_core import GradNetError, InputError
@@ -82,7 +83,7 @@ class JobWatcher:
     def __init__(self, cluster: Cluster, submission: str, show: Callable[[str], object]) -> None:
         self._cluster, self._show = cluster, show
         self.submission, self.log = cluster.look(submission), ""
-        self.report: Any = None
+        self.report: dict[str, Any] = {}
 
     def await_start(self) -> None:
         """Wait until the job is under way, or has ended, or is just slow to read its data."""
@@ -117,7 +118,10 @@ class JobWatcher:
     def _look(self) -> None:
         # In this order, so that the log and the report of a submission that has ended are whole.
         now, log = self._cluster.look(self.submission.id), self._cluster.log(self.submission.id)
-        self.report = self.report or self._cluster.report(now)
+        if now.ended or not self.report:
+            self.report = self._cluster.report(now) or self.report
+        if now.status == "failed" and self.report.get("infeasible"):  # Ray sees only the exit code
+            now = replace(now, status="infeasible", message=self.report["infeasible"])
         self._show(log[len(self.log) :])
         self.submission, self.log = now, max(log, self.log, key=len)
 

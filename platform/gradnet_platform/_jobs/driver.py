@@ -17,6 +17,7 @@ from gradnet_platform._jobs.api import JOB_KEY
 from gradnet_platform._jobs.bundle import STATEMENT
 from gradnet_platform._jobs.job_store import SUBMISSION_KEY, JobStore, own_store
 from gradnet_platform._jobs.request import JobRequest, report
+from gradnet_platform._jobs.results import read_summary
 from gradnet_platform._problem.document import read_document
 from gradnet_platform._runs.interrupts import Interrupts
 from gradnet_platform._tracking import store as tracking
@@ -74,7 +75,7 @@ class StateSaver:
         self._request, self._store, self._experiment_id = request, store, experiment_id
         self.inputs, self.out = home / "in", home / "out"
         self._run_id: str | None = None
-        self._announced, self._due, self._trouble = False, 0.0, ""
+        self._due, self._trouble = 0.0, ""
         self._restored = 0  # the journal's length before this submission
 
     def unpack(self) -> None:
@@ -142,9 +143,11 @@ class StateSaver:
         if JOB_KEY not in tags:
             store.save_inputs(run_id, _shipped())
             store.tag(run_id, JOB_KEY, request.job)  # last, so that a job that is found is whole
-        if not self._announced:
-            report({"uri": store.shown, "experiment_id": self._experiment_id, "run_id": run_id})
-            self._announced = True
+        summary = read_summary(self.out) or {}
+        report(
+            {"uri": store.shown, "experiment_id": self._experiment_id, "run_id": run_id}
+            | {"infeasible": summary.get("status") == "infeasible" and summary["message"]}
+        )
 
     def _journalled(self) -> int:
         journal = self.out / JOURNAL

@@ -4,6 +4,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from gradnet_platform._cluster.connection import environment
 from gradnet_platform._cluster.health import Finding, headline, try_device
 from gradnet_platform._cluster.plan import Nodes
 from gradnet_platform._problem.examples import examples
-from gradnet_platform._problem.problem import load_problem
+from gradnet_platform._problem.problem import Problem, load_problem
 from gradnet_platform._problem.task import build_task
 from gradnet_platform._runs.run import run
 
@@ -44,25 +45,33 @@ def examine_gpus(nodes: Nodes) -> Iterator[Finding]:
         yield Finding("two GPUs", *_tried(compare_shards))
 
 
-def example_of_each_objective() -> dict[str, str]:
-    """The bundled example that stands for each objective."""
-    first = {load_problem(name).keys.objective.get("name"): name for name in reversed(examples())}
-    first.pop(None, None)
-    return {**first, "algebraic_connectivity": "les-miserables"}
+@cache
+def device_problems() -> dict[str, Problem]:
+    """A bundled example for each objective, and for each way of combining objectives."""
+    bundled = map(load_problem, reversed(examples()))
+    found = {problem.keys.objective.get("name", problem.keys.name): problem for problem in bundled}
+    found["algebraic_connectivity"] = load_problem("les-miserables")
+    brief = {"objective.horizon": 0.5, "objective.samples": 5}
+    found["kuramoto_synchrony"] = found["kuramoto_synchrony"].changed(brief)
+    wheel = {"network": {"candidates": {"generator": "wheel_graph", "args": [6]}}}
+    limit = {"name": "algebraic_connectivity", "at_least": 0.1}
+    found["cost"] = load_problem({**wheel, "objective": "cost", "subject_to": [limit]})
+    terms = [{"name": "effective_resistance"}, {"name": "spectral_radius"}]
+    wheel_sum = {**wheel, "objective": {"sum": terms}, "budget": {"total": 6}}
+    found["a sum under failures"] = load_problem({**wheel_sum, "scenarios": {"fail": "edges"}})
+    return found
 
 
-def compare_with_cpu(example: str, radius: float, device: str) -> str:
-    """Take a step of this example on the device and on the CPU, and raise unless they agree."""
-    problem = load_problem(example, {"train.steps": 1, "train.finish": False})
-    changes = {"smoothing.radius": radius, "smoothing.batch_size": 2}
-    if problem.keys.objective.get("name") == "kuramoto_synchrony":
-        changes |= {"objective.horizon": 0.5, "objective.samples": 5}
-    task, found = build_task(problem.changed(changes)), []
-    for name in (device, "cpu"):
-        train = task.train.model_copy(update={"device": name})
+def compare_with_cpu(name: str, radius: float, device: str) -> str:
+    """Take a step of this problem on the device and on the CPU, and raise unless they agree."""
+    changes = {"train.steps": 1, "train.finish": False}
+    noise = {"smoothing.radius": radius, "smoothing.batch_size": 2}
+    task, found = build_task(device_problems()[name].changed(changes | noise)), []
+    for place in (device, "cpu"):
+        train = task.train.model_copy(update={"device": place})
         result = gn.optimize(task.space, task.objective, train, task.smoothing)
-        if (used := result.network.weights.device.type) != name:
-            raise gn.GradNetError(f"it ran on {used}, not on {name}.")
+        if (used := result.network.weights.device.type) != place:
+            raise gn.GradNetError(f"it ran on {used}, not on {place}.")
         found.append(np.append(result.network.weights.cpu().numpy(), result.value))
     if not np.allclose(*found, rtol=1e-5, atol=1e-8):
         raise gn.GradNetError(f"it is {np.abs(found[0] - found[1]).max():.2g} from the CPU's.")
@@ -154,8 +163,8 @@ def _on_one_card(kind: str | None, wait: float, device: str = "cuda") -> Iterato
     import ray
 
     tests: dict[str, tuple[Any, ...]] = {
-        f"{objective}, radius {radius:g}": (compare_with_cpu, example, radius)
-        for objective, example in sorted(example_of_each_objective().items())
+        f"{name}, radius {radius:g}": (compare_with_cpu, name, radius)
+        for name in sorted(device_problems())
         for radius in RADII
     }
     tests |= {

@@ -1,10 +1,12 @@
 """Bringing a job's output folder home."""
 
+import json
 import re
 import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from gradnet_core import InputError
 from gradnet_platform._atomic import write_text
@@ -51,6 +53,12 @@ def fetch(store: JobStore, job: str, out: Path, overwrite: bool) -> None:
         for name in _WRITTEN:
             if (state / name).exists():
                 (state / name).rename(out / name)
+
+
+def read_summary(out: Path) -> dict[str, Any] | None:
+    """A folder's campaign.json or result.json, if it has one yet."""
+    files = filter(Path.is_file, (out / "campaign.json", out / "result.json"))
+    return next((json.loads(file.read_text("utf-8")) for file in files), None)
 
 
 def _localise(state: Path, job: str) -> None:
