@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from gradnet_core._design.rules.node_limits import NodeLimits
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._design.support import best_gain
 from gradnet_core._graph import Array
@@ -31,7 +32,7 @@ def linear_bound(space: DesignSpace, slopes: Array, rounding: float, near: Array
 
 
 def repaired_slopes(space: DesignSpace, weights: Array, positions: Array) -> Array | None:
-    """Slopes that usually give a much tighter bound under a linear budget, or None.
+    """Slopes that usually give a much tighter bound under linear limits, or None.
 
     That bound is set by the one edge that is longest for its price. Near an optimum, this is an
     edge of tiny weight, whose length hardly affects λ₂ and so is slow to be corrected. Pulling such
@@ -39,17 +40,21 @@ def repaired_slopes(space: DesignSpace, weights: Array, positions: Array) -> Arr
     Sun, Boyd, Xiao and Diaconis).
     """
     change = weights[: space.size] - space.base
-    open_ = (change > 0) & (change < _FULL * space.upper)
-    if not space.budget or space.budget.norm > 1 or not open_.any():
+    edges, nodes = space.graph.edges, NodeLimits(space)
+    spending = np.where((change > 0) & (change < _FULL * space.upper), change, 0.0)
+    if nodes.bind:  # the nodes' prices add to the budget's
+        lengths = nodes.break_even(_slopes(edges, positions)[: space.size], change).clip(min=0)
+    elif space.budget and space.budget.norm <= 1 and spending.any():
+        rate = spending @ _slopes(edges, positions)[: space.size] / (spending @ space.price)
+        lengths = rate * space.price
+    else:
         return None
-    edges, spending = space.graph.edges, np.where(open_, change, 0.0)
-    rate = spending @ _slopes(edges, positions)[: space.size] / (spending @ space.price)
     full, candidates = change >= _FULL * space.upper, edges[:, : space.size]
     if space.size <= DIRECT and len(positions) <= _FEW_NODES:
         signs, anywhere = np.ones(positions.shape[1]), np.ones(space.size, bool)
-        moved = levelled(candidates, positions, signs, rate * space.price, (anywhere, full))
+        moved = levelled(candidates, positions, signs, lengths, (anywhere, full))
     else:
-        moved = _shortened(candidates, positions, np.where(full, np.inf, rate * space.price))
+        moved = _shortened(candidates, positions, np.where(full, np.inf, lengths))
     moved = moved - moved.mean(0)
     spread = float(np.square(moved).sum())
     return _slopes(edges, moved) / spread if spread > 1e-6 else None
