@@ -64,6 +64,8 @@ READ = {
     "in service": ("from,to,in_service\na,b,True\nb,c,True\na,c,False", ABC),
     "a status": ("fbus,tbus,status\na,b,1\nb,c,1\na,c,0", ABC),
     "an outage": ("from,to,Out of service\na,b,no\nb,c,\na,c,yes", ABC),
+    "brackets are no units": ("from,to\n(a),(b)\n(b),c", {"(a)-(b)": 1, "(b)-c": 1}),
+    "nor are tuples": ("from;to;weight\n(0, 0);(0, 1);\nb;c;2", {"(0, 0)-(0, 1)": 1, "b-c": 2}),
     "a fence": ("Here it is:\n```csv\nfrom,to\na,b\nb,c\n```\nThat is all.", ABC),
     "a markdown table": ("| from | to |\n|---|:---:|\n| a | b |\n| b | c |", ABC),
 }

@@ -17,7 +17,7 @@ from gradnet_platform._files.tables.table import SAMPLE, Table, plain
 Knows = Callable[[list[str]], bool]
 
 _TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "all")
-_NO_UNIT = re.compile(r"|[-–#]|units?:?|[(\[].*[)\]]", re.IGNORECASE)
+_NO_UNIT = re.compile(r"|[-–#]|units?:?|[(\[][^,]*[)\]]", re.IGNORECASE)
 _MEASURED = re.compile(r"(?!1$|1/[^\W\d])[-+.]?\d")  # 1 and 1/s are units
 _USUAL = re.compile(r"time\w*|weight|year|id|no|\w+[12]")
 _TITLE_ROWS = 20
@@ -83,7 +83,8 @@ def without_units(table: Table, named_rows: bool = True) -> Table:
     numeric = [all_numbers(table.sample(column, 1)) for column in range(len(first))]
     nameless = [bool(_NO_UNIT.fullmatch(cell)) for cell in first]
     units = [c for c, below in zip(first, numeric, strict=True) if below and c.lower() not in GAPS]
-    if any(map(_MEASURED.match, first)) or not (all(nameless) or not all(map(is_number, units))):
+    dashes = all(nameless) and any(numeric)
+    if any(map(_MEASURED.match, first)) or not (dashes or not all(map(is_number, units))):
         return table
     if named_rows and not (nameless[0] and all(map(max, nameless, numeric))):
         return table
