@@ -5,9 +5,11 @@ import pytest
 LOSS = """\
 import os
 import time
+import warnings
 from pathlib import Path
 
 import torch
+from gradnet_core._internal import Note
 from resistance import resistance
 
 HERE = Path(__file__).parent
@@ -24,6 +26,8 @@ def loss(network):
     if (HERE / "hang").exists() and torch.distributed.get_rank() == 0:
         (HERE / f"hangs-{os.getpid()}").touch()
         time.sleep(1000)
+    if torch.distributed.is_initialized() and torch.distributed.get_rank() > 0:
+        warnings.warn("A follower has a note.", Note)
     poison = torch.nan if (HERE / "nan").exists() else 0.0
     return resistance(network) + poison, {"w[max]": weights.amax(-1)}
 """

@@ -1,7 +1,9 @@
 """Shards, restarts and lost workers, on a real Ray cluster with logical GPUs."""
 
 import os
+import pickle
 import signal
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
@@ -16,12 +18,12 @@ from gradnet_core import GradNetError, InputError
 from gradnet_platform._cluster.connection import cluster_nodes
 from gradnet_platform._cluster.faults import Faults
 from gradnet_platform._cluster.health import examine
-from gradnet_platform._cluster.plan import Nodes, make_plan
+from gradnet_platform._cluster.plan import Nodes, Plan, make_plan
 from gradnet_platform._problem.problem import load_problem
 from gradnet_platform._problem.task import build_task
 from gradnet_platform._runs.attempt import run_attempt
 from gradnet_platform._runs.events import Display, Outcome, Saved
-from gradnet_platform._runs.pool import Pool
+from gradnet_platform._runs.pool import Pool, _Lane
 from gradnet_platform._tuning.campaign import load_campaign
 from gradnet_platform._tuning.tune import run_campaign
 from harness import until
@@ -126,19 +128,67 @@ def test_restarts_over_reused_groups_on_half_gpus_equal_one_process_and_one_may_
     assert sorted(device[-6:-1] for device in actors) == ["GPU 0", "GPU 0", "GPU 1", "GPU 1"]
 
 
-def test_more_shards_than_samples_with_lbfgs_and_an_edge_limit(cluster, work):
-    changes = {
+OWN = """\
+import torch
+
+SIZES = torch.rand(6)
+
+
+def random(network):
+    load = SIZES * torch.randn(6)
+    return load @ torch.linalg.solve(network.laplacian() + torch.eye(6), load)
+
+
+def gained(network):
+    gain = network.node_values("gain")
+    return torch.linalg.inv(network.laplacian() + torch.diag_embed(gain + 0.1)).square().sum((-1, -2))
+"""
+FAILURES = {
+    "network.candidates": {"generator": "wheel_graph", "args": [6]},
+    "scenarios": {"fail": "edges", "aggregate": "worst"},
+    "train.optimizer": "lbfgs",
+    "smoothing.radius": 0,
+}
+LIMITED = {
+    **FAILURES,
+    "objective.python": "own.py:gained",
+    "variables": {"gain": {"start": 1, "min": 0, "max": 2, "total": 6}},
+    "subject_to": [{"name": "algebraic_connectivity", "at_least": 0.05}],
+}
+SHARED = {
+    "two samples and an edge limit": {
         "smoothing.batch_size": 2,
         "train.optimizer": "lbfgs",
-        "train.steps": 8,
         "network.base": "links.csv",
-    }
-    resources = {"shards": 3, "gpus": 0}
-    task, outcomes, _ = spread(
-        work, {**changes, "network.max_edges": 3, "train.finish": False, "resources": resources}
-    )
-    assert len(outcomes[0].devices) == 3
-    assert_same(outcomes, [run_attempt(task, 0)])
+        "network.max_edges": 3,
+        "train.finish": False,
+    },
+    "draws": {"objective.python": "own.py:random", "smoothing.radius": 0, "train.draws": 40},
+    "failures with a bound": {**FAILURES, "objective": "effective_resistance"},
+    "failures, variables and a limit": LIMITED,
+    "and noise": {**LIMITED, "smoothing.radius": 0.05},
+}
+
+
+@pytest.mark.parametrize("shards", [2, 3])
+def test_one_group_shares_each_kind_of_step_and_gets_the_answer_of_one_process(
+    cluster, work, shards
+):
+    (work / "own.py").write_text(OWN)
+    with closing(_Lane(Plan(1, shards, cpus=1, gpus=0, wait=300))) as lane:
+        for kind, changes in SHARED.items():
+            task = build_task(load_problem(work / "p.yaml", {**changes, "train.steps": 8}))
+            events = ray.get(lane.worker.start.remote(pickle.dumps(task), 0, None))
+            while not (events and isinstance(there := events[-1], Outcome)):
+                events = ray.get(lane.worker.poll.remote(False))
+            here = run_attempt(task, 0)
+            assert (there.status, len(there.devices)) == ("finished", shards), there.reason
+            numbers = (
+                np.r_[o.weights, o.value, o.stderr or 0, o.bound or 0, *o.node_data.values()]
+                for o in (there, here)
+            )
+            np.testing.assert_allclose(*numbers, rtol=1e-8, atol=1e-10, err_msg=kind)
+            assert there.notes.count("A follower has a note.") == ("edge limit" in kind)
 
 
 class Once:

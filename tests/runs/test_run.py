@@ -244,7 +244,7 @@ def test_runs_that_start_at_once_on_a_new_store_are_all_recorded_failures_too(wo
     assert "Traceback" not in (work / "output.txt").read_text()
     failed, finished = result_of(work / "some")["restarts"]
     assert (failed["status"], finished["status"]) == ("failed", "finished")
-    assert failed["reason"].endswith("loss.py, line 18: ValueError: too even")
+    assert failed["reason"].endswith("loss.py, line 20: ValueError: too even")
     uri = f"sqlite:///{work}/.gradnet/mlflow.db"
     statuses = {}
     for out in keys:

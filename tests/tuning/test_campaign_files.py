@@ -71,6 +71,34 @@ def test_a_key_that_changes_the_problem_makes_a_sweep(tmp_path):
     assert Tasks(campaign).at({"budget.total": 3}).space.total == 3
 
 
+@pytest.mark.parametrize(
+    ("front", "rest", "message"),
+    [
+        ("{of: budget.totl, from: 1, to: 2}", "", "Did you mean 'total'"),
+        ("{of: budget.total, from: 1}", "", "front.to: this key is required"),
+        ("{of: budget.total, from: 1, to: 1}", "", "differs"),
+        ("{of: budget.total, from: 1, to: -1, points: 2}", "", "greater than 0"),
+        ("{of: subject_to.0.at_least, from: 1, to: 2}", "", "subject_to"),
+        ("budget.total", "", "needs the form"),
+        ("{of: budget.total, from: 1, to: 2}", "search: {train.steps: [1]}", "Remove this"),
+    ],
+)
+def test_a_bad_front_is_refused_with_its_line(tmp_path, front, rest, message):
+    (tmp_path / "c.yaml").write_text(f"problem: les-miserables\nfront: {front}\n{rest}\n")
+    with pytest.raises(InputError, match=rf"c\.yaml, line [23].*{message}"):
+        load_campaign(tmp_path / "c.yaml")
+
+
+def test_a_front_of_a_list_item_begins_with_its_first_point_and_survives_restating():
+    limit = {"name": "algebraic_connectivity", "at_least": 9}
+    problem = {"network": {"nodes": 4}, "objective": "cost", "subject_to": [limit]}
+    front = {"of": "subject_to.0.at_least", "from": 0.1, "to": 0.4, "points": 4}
+    campaign = load_campaign(load_campaign({"problem": problem, "front": front}).stated())
+    assert (campaign.trials, campaign.search[front["of"]].values) == (4, (0.1, 0.2, 0.3, 0.4))
+    tasks = Tasks(campaign)
+    assert [tasks.at(p).objective.limits[0].number for p in ({}, {front["of"]: 0.3})] == [0.1, 0.3]
+
+
 def test_paths_are_relative_to_the_campaign_and_survive_restating(tmp_path):
     for name in "ab":
         (tmp_path / f"{name}.csv").write_text(f"source,target\n1,2\n2,{name}\n")

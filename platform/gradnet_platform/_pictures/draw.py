@@ -50,9 +50,7 @@ def draw_pictures(
     own = next(part for part in objective._parts() if not hasattr(part, "objective"))  # unwrapped
     optional = {
         "changes.png": changes_figure(run) if space.graph.weights.any() else None,
-        "objective.png": None
-        if space._variables
-        else objective_figure(replace(run, objective=own)),
+        "objective.png": objective_figure(replace(run, objective=own)),
     }
     for name, figure in optional.items():
         if figure is None:

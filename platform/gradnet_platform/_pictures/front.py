@@ -28,7 +28,7 @@ def front_figure(
         axes.plot(across, bounds, "_--", color=ORANGE, lw=1.2, label="bound: no network is better")
         axes.fill_between(across, values, bounds, color=ORANGE, alpha=0.15, lw=0)
     if not met.all():
-        edge = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
         axes.plot(across[~met], 0 * across[~met], "x", color=MUTED, label="none found", **edge)
     axes.ticklabel_format(axis="y", useOffset=False)
     figure.legend(loc="lower center", ncols=3, frameon=False, fontsize=8)

@@ -1,13 +1,17 @@
 """The pictures that every objective gets: the network, its matrix, and what changed."""
 
+from dataclasses import replace
+
 import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from gradnet_core import Graph
 from gradnet_platform._pictures.diagram import Look, draw_diagram
 from gradnet_platform._pictures.matrix import block_size, draw_matrix
 from gradnet_platform._pictures.run_data import RunData
-from gradnet_platform._pictures.style import colour_bar, counted, new_figure, number
+from gradnet_platform._pictures.style import WARM, colour_bar, counted, new_figure, number
 from gradnet_platform._pictures.weights import Scale, notable
 
 _MOST_NAMED, _MOST_NAMED_QUICKLY = 100, 20
@@ -29,6 +33,11 @@ def network_figure(run: RunData, basic: bool) -> Figure:
     title = run.title if run.value is None else f"{run.title}: {number(run.value, 6)}"
     figure = new_figure(8.8, height + 1.0, title, note + " · unused in grey" * bool(unused))
     look = Look(scale, unused, names=_MOST_NAMED_QUICKLY if basic else _MOST_NAMED)
+    for name in list(run.space._variables)[:1]:  # the first node variable colours the nodes
+        values = network.node_data[name]
+        shades = ScalarMappable(Normalize(values.min(), values.max()), WARM)
+        look = replace(look, colours=shades.to_rgba(values))
+        colour_bar(figure, 4.9, height + 0.56, shades, f"{name} of a node")
     draw_diagram(figure, (0.3, 0.15, 8.2, height), network, run.points, look)
     colour_bar(figure, 6.9, height + 0.56, scale.colours(), "weight")
     if basic:

@@ -24,6 +24,7 @@ CATEGORIES = (BLUE, ORANGE, "#3a9a5b", "#b5407a", "#6f58a8", "#d1b024", "#3fb8b0
 _POSITIVE = ["#cfe8e4", "#7cc6c3", "#2f97b5", "#1f5fa0", "#1a2468"]
 _NEGATIVE = ["#fbe3c8", "#f6b571", "#e97f33", "#c4441c", "#7f1710"]
 POSITIVE = LinearSegmentedColormap.from_list("positive", _POSITIVE)
+WARM = LinearSegmentedColormap.from_list("warm", _NEGATIVE)
 GREYS = LinearSegmentedColormap.from_list("greys", ["#d3d8de", "#8892a0", INK])
 SIGNED = LinearSegmentedColormap.from_list("signed", [*_NEGATIVE[::-1], *_POSITIVE], 512)
 

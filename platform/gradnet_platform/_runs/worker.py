@@ -28,8 +28,9 @@ _EXIT_SECONDS = 10.0
 
 def actor_in(room: Any, rank: int, kind: type, *arguments: Any) -> Any:
     """A new actor that takes this bundle of a placement group."""
-    bundle, actor = room.bundle_specs[rank], ray.remote(kind)
-    return actor.options(  # type: ignore[attr-defined]
+    actor: Any = ray.remote(kind)
+    bundle = room.bundle_specs[rank]
+    return actor.options(
         num_cpus=bundle.get("CPU", 0),
         num_gpus=bundle.get("GPU", 0),
         scheduling_strategy=PlacementGroupSchedulingStrategy(room, rank, True),
@@ -42,11 +43,13 @@ class Shard:
     def __init__(self, rank: int) -> None:
         if USER_HOME in os.environ:  # an embedded Ray has a home of its own, not the user's
             os.environ["HOME"] = os.environ[USER_HOME]
-        self._room: Any = ray.util.get_current_placement_group()
-        self._rank, self._bundles = rank, self._room.bundle_specs
+        room: Any = ray.util.get_current_placement_group()
+        assert room
+        self._room, self._rank, self._bundles = room, rank, room.bundle_specs
         self._cpus = self._bundles[rank].get("CPU", 1)
         self._host, self._gpus = ray.util.get_node_ip_address(), ray.get_gpu_ids()
-        self._pickled, self._group = b"", None
+        self._pickled = b""
+        self._group: Any = None
 
     def load(self, pickled: bytes) -> str:
         """Take a task, and say where it will run. As bytes, its arrays do not arrive read-only."""

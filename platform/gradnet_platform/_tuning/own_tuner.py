@@ -24,7 +24,7 @@ from gradnet_platform._runs.events import Display, Outcome
 from gradnet_platform._runs.folder import Folder
 from gradnet_platform._runs.results import ranked, write_network
 from gradnet_platform._runs.store import Store
-from gradnet_platform._tracking.delivery import Delivery
+from gradnet_platform._tracking.delivery import JOURNAL, Delivery
 from gradnet_platform._tracking.journal import PARENT
 from gradnet_platform._tuning.campaign import (
     MAX_TRIALS,
@@ -67,7 +67,7 @@ def trainable(
     plan = make_plan(loaded, MAX_TRIALS, tasks.default, nodes)
     with ExitStack() as stack:
         out = Path(tempfile.mkdtemp(prefix="gradnet-trials-"))
-        stack.callback(lambda: Delivery.read(out).error or shutil.rmtree(out, ignore_errors=True))
+        stack.callback(_discard, out)
         store = stack.enter_context(Store(Folder(out, "campaign", [], False, False), _Notes()))
         store.open({})
         trials = _OwnTrials(campaign, tasks, store, _TENTHS)
@@ -76,6 +76,12 @@ def trainable(
         made = _OwnActor.bound_to(server.name, plan)
         weakref.finalize(made, stack.pop_all().close)
     return made
+
+
+def _discard(out: Path) -> None:
+    """The folder stays only if `gradnet sync` needs it."""
+    if not (out / JOURNAL).exists() or Delivery.read(out).complete(out):
+        shutil.rmtree(out, ignore_errors=True)
 
 
 class _Notes(Display):

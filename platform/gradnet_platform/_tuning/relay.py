@@ -25,6 +25,7 @@ class Relay:
 
     def __init__(self) -> None:
         self._calls: asyncio.Queue[tuple[bytes, asyncio.Future[bytes]]] = asyncio.Queue()
+        self._answer: asyncio.Future[bytes]
 
     async def call(self, request: bytes) -> bytes:
         answer: asyncio.Future[bytes] = asyncio.Future()
@@ -59,9 +60,9 @@ class Server:
             if self._closed.wait(0.1):
                 return
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        options = {"num_cpus": 0, "max_concurrency": 100_000, "scheduling_strategy": here}
-        relay, answer = ray.remote(Relay).options(name=self.name, **options).remote(), b""  # type: ignore[attr-defined]
-        while True:
+        actor: Any = ray.remote(num_cpus=0, max_concurrency=100_000)(Relay)
+        relay, answer = actor.options(name=self.name, scheduling_strategy=here).remote(), b""
+        while not self._closed.is_set():
             arrival = relay.next.remote(answer).future()  # Ray must not be called once it has ended
             while not wait([arrival], 0.1).done:
                 if self._closed.is_set() or not ray.is_initialized():
@@ -85,13 +86,13 @@ class Client:
         deadline = time.monotonic() + _CONNECT_SECONDS
         while time.monotonic() < deadline:
             with suppress(ValueError):
-                self._relay = ray.get_actor(name)
+                self._relay: Any = ray.get_actor(name)
                 return
             time.sleep(0.1)
-        raise GradNetError("this trainable is from an earlier Ray session. Make a new one.")
+        raise GradNetError("this trainable was dropped, or is from an earlier Ray. Make another.")
 
     def __call__(self, method: str, *arguments: Any) -> Any:
-        answer = pickle.loads(ray.get(self._relay.call.remote(pickle.dumps((method, arguments)))))
-        if isinstance(answer, Exception):
+        sent: Any = ray.get(self._relay.call.remote(pickle.dumps((method, arguments))))
+        if isinstance(answer := pickle.loads(sent), Exception):
             raise answer
         return answer

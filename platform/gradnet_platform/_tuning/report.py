@@ -33,7 +33,7 @@ def row(trial: Trial, maximize: bool) -> dict[str, Any]:
     seeds, value = trial.per_seed(maximize), trial.value(maximize)
     bound = tightest((run.get("bound") for run in trial.runs), maximize)
     finished = trial.status == "finished"
-    errors = [run.get("stderr") for run in seeds]
+    errors = [run["stderr"] for run in seeds if run.get("stderr") is not None]
     return {
         "trial": trial.number,
         "status": trial.status,
@@ -41,7 +41,7 @@ def row(trial: Trial, maximize: bool) -> dict[str, Any]:
         "bound": bound,
         "gap": relative_gap(value, bound, maximize=maximize) if value and finished else None,
         # Every seed is valued on the same draws, so their errors do not average out.
-        "stderr": statistics.fmean(errors) if errors and None not in errors else None,
+        "stderr": statistics.fmean(errors) if errors else None,
         "violation": trial.violation(maximize) or None,
         "seeds": len(seeds),
         "spread": statistics.stdev(run["value"] for run in seeds) if len(seeds) > 1 else None,

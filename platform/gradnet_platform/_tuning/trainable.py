@@ -36,7 +36,7 @@ class TrialActor(tune.Trainable):
         while not (result := self._exchange()):
             pass
         self._broken = False
-        return result
+        return dict(result)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         """Leave the trial. One that the scheduler has stopped hands over its best network."""
@@ -51,11 +51,11 @@ class TrialActor(tune.Trainable):
     def cleanup(self) -> None:
         self.reset_config({})
 
-    def _exchange(self) -> dict[str, Any] | None:
+    def _exchange(self) -> Any:
         worker, events = self._worker, []
         if worker.busy:
             events = worker.poll(self._stop)
         elif attempt := self._driver("next_attempt", self._ticket):
             events = worker.start(*attempt)
         self._stop, result = self._driver("record", self._ticket, events, worker.busy)
-        return result  # type: ignore[no-any-return]
+        return result

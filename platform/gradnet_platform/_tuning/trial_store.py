@@ -219,8 +219,8 @@ class TrialStore:
         if {run["status"] for run in last_seed} == {"failed"}:
             self.end(trial, "failed", outcome.reason, running.task)
         elif done == running.attempts and outcome.status != "interrupted":
-            for rung in running.pauses if outcome.curve else ():  # it converged before these
-                trial.scores.setdefault(str(rung), outcome.curve[-1]["best_value"])
+            for pause in running.pauses if outcome.curve else ():  # it converged before these
+                trial.scores.setdefault(str(pause), outcome.curve[-1]["best_value"])
             self._finish(running)
         elif trial.reason or outcome.status == "interrupted":
             self.end(trial, "stopped", trial.reason, running.task)
@@ -235,9 +235,8 @@ class TrialStore:
     def _finish(self, running: Running) -> None:
         seeds = running.trial.per_seed(self.maximize)
         broken = [run["reason"] for run in seeds if run["status"] == "infeasible"]
-        self.end(
-            running.trial, "infeasible" if broken else "finished", *broken[:1], task=running.task
-        )
+        status, reason = ("infeasible", broken[0]) if broken else ("finished", "")
+        self.end(running.trial, status, reason, running.task)
 
     def _score(self, trial: Trial, rung: int, value: float, step: int = 0) -> dict[str, Any]:
         trial.scores[str(rung)] = value
