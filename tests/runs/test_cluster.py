@@ -141,7 +141,8 @@ def random(network):
 
 def gained(network):
     gain = network.node_values("gain")
-    return torch.linalg.inv(network.laplacian() + torch.diag_embed(gain + 0.1)).square().sum((-1, -2))
+    response = torch.linalg.inv(network.laplacian() + torch.diag_embed(gain + 0.1))
+    return response.square().sum((-1, -2))
 """
 FAILURES = {
     "network.candidates": {"generator": "wheel_graph", "args": [6]},

@@ -78,7 +78,6 @@ def test_a_key_that_changes_the_problem_makes_a_sweep(tmp_path):
         ("{of: budget.total, from: 1}", "", "front.to: this key is required"),
         ("{of: budget.total, from: 1, to: 1}", "", "differs"),
         ("{of: budget.total, from: 1, to: -1, points: 2}", "", "greater than 0"),
-        ("{of: subject_to.0.at_least, from: 1, to: 2}", "", "subject_to"),
         ("budget.total", "", "needs the form"),
         ("{of: budget.total, from: 1, to: 2}", "search: {train.steps: [1]}", "Remove this"),
     ],

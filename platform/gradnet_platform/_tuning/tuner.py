@@ -5,11 +5,13 @@ campaign resumes from the driver's JSON, and no trial writes a file.
 """
 
 import logging
+import pickle
 import tempfile
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import Any
 
 from ray import tune
@@ -100,7 +102,9 @@ class _Watch(tune.Callback, tune.Stopper):
         store, ours = self._trials, self._trials.known[trial.trial_id]
         with store.lock, self._faults_kept():
             work = f"Trial {ours.number}" if store.since else None
-            reason = self._faults.lost(work, trial.get_pickled_error() or trial.get_error())
+            file = trial.pickled_error_file  # `get_error` looks where it is only copied later
+            error = pickle.loads(Path(file).read_bytes()) if file else RuntimeError("Ray ended it.")
+            reason = self._faults.lost(work, error)
             if reason and ours.status not in ENDED:
                 store.end(ours, "failed", reason)
 
