@@ -1,5 +1,7 @@
 """The `gradnet` command. Each command's module imports what is heavy only when it runs."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -40,6 +42,7 @@ app.command()(doctor)
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # Python would search torch's many objects for garbage as it exits
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     with exit_on_error():
         app(prog_name="gradnet")

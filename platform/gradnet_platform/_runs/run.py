@@ -25,9 +25,9 @@ from gradnet_platform._runs.checkpoints import pack_outcome
 from gradnet_platform._runs.events import Display, Event, Outcome
 from gradnet_platform._runs.interrupts import Interrupts
 from gradnet_platform._runs.results import ranked, summary
-from gradnet_platform._runs.store import Attempt, Store
+from gradnet_platform._runs.store import Attempt, Store, provenance
 from gradnet_platform._tracking.journal import PARENT
-from gradnet_platform._tracking.provenance import final_metrics, provenance
+from gradnet_platform._tracking.provenance import final_metrics
 
 _HERE = "this process"
 _ENDED = ("finished", "infeasible")  # a resume tries the others again

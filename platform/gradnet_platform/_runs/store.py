@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any, Self
 
 from gradnet_platform._atomic import atomic, write_json
-from gradnet_platform._problem.task import Task
+from gradnet_platform._problem.problem import Problem
+from gradnet_platform._problem.task import Task, data_hash
 from gradnet_platform._runs import results
 from gradnet_platform._runs.checkpoints import unpack, unpack_outcome
 from gradnet_platform._runs.events import Display, Event, Outcome, Saved, Steps
 from gradnet_platform._runs.folder import Folder
 from gradnet_platform._tracking.journal import PARENT, Journal
-from gradnet_platform._tracking.provenance import outcome_tags
+from gradnet_platform._tracking.provenance import outcome_tags, versions
 
 
 @dataclass(frozen=True)
@@ -159,3 +160,9 @@ class Store:
         for point in event.points:
             for key in point.keys() - {"step", "time"}:
                 self._boards[name].add_scalar(key, point[key], int(point["step"]), point["time"])
+
+
+def provenance(problem: Problem) -> dict[str, str]:
+    """Tags for the software and the input data."""
+    tags = {f"version.{name}": number for name, number in versions().items()}
+    return {**tags, "data_sha256": data_hash(problem)}

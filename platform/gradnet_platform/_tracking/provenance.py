@@ -6,9 +6,6 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from gradnet_platform._problem.problem import Problem
-from gradnet_platform._problem.task import data_hash
-
 _PACKAGES = ("gradnet-platform", "torch", "numpy", "scipy", "ray", "mlflow")
 _FINAL = (
     *("value", "stderr", "initial_value", "base_value"),
@@ -23,12 +20,6 @@ def versions() -> dict[str, str]:
         with suppress(PackageNotFoundError):  # a job runs this package's code without installing it
             found[package] = version(package)
     return found
-
-
-def provenance(problem: Problem) -> dict[str, str]:
-    """Tags for the software and the input data."""
-    tags = {f"version.{name}": number for name, number in versions().items()}
-    return {**tags, "data_sha256": data_hash(problem)}
 
 
 def outcome_tags(outcome: Any) -> dict[str, str]:

@@ -15,9 +15,9 @@ from gradnet_platform._problem.task import Task, filled
 from gradnet_platform._runs.checkpoints import pack_outcome
 from gradnet_platform._runs.events import Event, Outcome, Paused
 from gradnet_platform._runs.results import ranked
-from gradnet_platform._runs.store import Attempt, Store
+from gradnet_platform._runs.store import Attempt, Store, provenance
 from gradnet_platform._tracking.journal import PARENT
-from gradnet_platform._tracking.provenance import final_metrics, provenance
+from gradnet_platform._tracking.provenance import final_metrics
 from gradnet_platform._tuning.campaign import Campaign, Params, value_at
 from gradnet_platform._tuning.report import write_tables
 from gradnet_platform._tuning.rungs import Rungs, is_annealed
