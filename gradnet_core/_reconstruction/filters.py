@@ -86,13 +86,12 @@ class Filter:
 
     def whiten(self, forcing: Array) -> Array:
         """The errors: independent and of variance 1, if the noise is as assumed."""
-        return self._product(self._whitener, self._accumulated(self._onward, forcing))
+        return self._product(self._whitener, self._accumulate(self._onward[1:], forcing.copy()))
 
     def adjoint(self, errors: Array) -> Array:
         """The transpose of `whiten`."""
         slopes = self._product(self._transposed(self._whitener), errors)
-        backward = np.roll(self._transposed(self._onward), -1, 0)
-        self._accumulated(backward[::-1], slopes[::-1], copy=False)
+        self._accumulate(self._transposed(self._onward[:0:-1]), slopes[::-1])
         return slopes
 
     def path(self, forcing: Array, adjoint: Array) -> Array:
@@ -101,16 +100,17 @@ class Filter:
         Later samples must have no say, or their noise would leak into the derivatives. They only
         tell, through the `adjoint` of the errors, where unrecorded first states were.
         """
-        predicted = self._accumulated(self._onward, forcing - self._vague[..., None] * adjoint)
+        predicted = self._accumulate(self._onward[1:], forcing - self._vague[..., None] * adjoint)
         states = self.linear.targets + self._product(self._corrector, predicted)[..., 0]
         return np.asarray(states[self.linear.samples])
 
     def _transposed(self, matrices: Array) -> Array:
         return matrices
 
-    def _accumulated(self, onward: Array, forcing: Array, copy: bool = True) -> Array:
-        sums, product = forcing.copy() if copy else forcing, self._product
-        for matrix, before, now in zip(onward[1:], sums, sums[1:], strict=False):
+    def _accumulate(self, onward: Array, sums: Array) -> Array:
+        """Carry each row on into the next, in place."""
+        product = self._product
+        for matrix, before, now in zip(onward, sums, sums[1:], strict=False):
             now += product(matrix, before)
         return sums
 
@@ -181,7 +181,8 @@ class JointFilter(Filter):
     def __init__(self, linear: Linear, noise: Noise) -> None:
         super().__init__(linear, noise)
         lengths, identity = linear.lengths[:, None, None], np.eye(len(noise.dynamics))
-        self._half = half = _exponential(linear.by_state.dense() * (lengths / 2))
+        slopes = replace(linear.by_state, values=linear.by_state.values * lengths[:, 0] / 2)
+        self._half = half = _exponential(slopes)
         self._steps = half @ half
         starts, seen = linear.lengths == 0, linear.seen & linear.linked
         self._steps[starts] = 0
@@ -204,17 +205,18 @@ class JointFilter(Filter):
             gain = np.matmul(self._whitener[row], variance, out=gains[row])
             variance -= gain.T @ gain
             variance = (variance + variance.T) / 2
-        self._corrector = identity - gains.mT @ self._whitener
-        self._onward = self._steps @ np.roll(self._corrector, 1, 0)
+        self._corrector = np.subtract(identity, gains.mT @ self._whitener, out=added)
+        self._onward = gains  # its memory is used again
+        self._onward[0] = 0
+        np.matmul(self._steps[1:], self._corrector[:-1], out=self._onward[1:])
 
     def carry(self, states: Array, back: bool = False) -> Array:
         return np.asarray((self._steps.mT if back else self._steps) @ states)
 
     def regressors(self, slopes: Slopes) -> Regressors:
-        forcing = (self._half * self.linear.lengths[:, None, None]) @ slopes.dense()
-        return JointRegressors(
-            self._whitener @ self._accumulated(self._onward, forcing, copy=False)
-        )
+        pushes = replace(slopes, values=slopes.values * self.linear.lengths[:, None]).dense()
+        predicted = self._accumulate(self._onward[1:], self._half @ pushes)
+        return JointRegressors(np.matmul(self._whitener, predicted, out=pushes))
 
     def _transposed(self, matrices: Array) -> Array:
         return matrices.mT
@@ -231,12 +233,16 @@ def _since_seen(linear: Linear) -> Array:
     return np.asarray(clock[:, None] - clock[last_seen(linear)])
 
 
-def _exponential(matrices: Array) -> Array:
-    """Each matrix's exponential to a part in a thousand. SciPy's takes ten times as long."""
-    size = np.abs(matrices).sum(2).max()
+def _exponential(slopes: Slopes) -> Array:
+    """Each matrix's exponential to a part in a thousand. SciPy's is far slower."""
+    size = slopes.summed(np.abs(slopes.values)).max()
     halvings = int(np.ceil(np.log2(max(2 * size, 1))))
-    matrices, identity = matrices / 2**halvings, np.eye(matrices.shape[1])
-    result = identity + matrices @ (identity + matrices @ (identity / 2 + matrices / 6))
+    matrices = replace(slopes, values=slopes.values / 2**halvings).dense()
+    result, diagonal = matrices / 6, np.diag_indices(matrices.shape[1])
+    for term in (1 / 2, 1):
+        result[:, *diagonal] += term
+        result = matrices @ result
+    result[:, *diagonal] += 1
     for _ in range(halvings):
         result = result @ result
     return np.asarray(result)

@@ -22,7 +22,7 @@ _ROUNDS, _NODE_ROUNDS = 40, 8
 _REACH = 0.9  # step × pace: beyond it, derivatives taken half way are too rough
 _MOST_PARTS = 12  # of a usual interval
 _MOST_NUMBERS = 80_000_000  # held by the joint filter
-_FEW_FOR_NODES, _FEW_FOR_JOINT = 1000, 150  # candidates: so few are all tried in every round
+_FEW_FOR_NODES, _FEW_FOR_JOINT = 2000, 150  # candidates: so few are all tried in every round
 _SOLVER_SHARE = 0.01  # of the noise: the integrator's tolerance
 
 
@@ -47,7 +47,7 @@ class Fit:
         self._path, self._correlation, self._joint = record.filled, 1.0, False
         self._noise: Noise | None = None
         self._merits = np.zeros(unknowns.edges)
-        self._rows = len(record.times)
+        self._rows, self._choices = len(record.times), list[bytes]()
 
     def run(self) -> None:
         """Go on until it converges or time runs out. A bad start raises `DivergenceError`."""
@@ -65,13 +65,16 @@ class Fit:
                 return
             sound, joint_rounds = state, joint_rounds + self._joint
             if not self._joint and self.affords(int(1.5 * self.free.sum())):
-                near = done and (free != self.free).sum() <= 0.25 * self.free.sum()
-                self._joint = bool(near or done >= _NODE_ROUNDS)
+                self._joint = done >= _NODE_ROUNDS or self._near(free)
+                if self._joint and self._undriven(0.05):  # too little for the node filter to judge
+                    found = self.review.noise
+                    levels = np.r_[found.levels[0], noise.floors(self.record)[1]]
+                    self._noise = Noise(levels, found.shares)
             elif still and joint_rounds != 1:
                 residuals = self.last.residuals[self.last.linear.samples]
                 persistence = noise.persistence(residuals, self.last.after.count)
                 self.converged = persistence <= 1.2 * self.persistence
-                self.persistence = max(persistence, self.persistence)
+                self.persistence, self._choices = max(persistence, self.persistence), []
             if self.converged or out_of_time() or (self.lost and done >= _NODE_ROUNDS // 2 + 1):
                 return
 
@@ -88,14 +91,28 @@ class Fit:
         n = self.record.values.shape[1]
         return self._rows * n * (8 * n + 2 * unknowns) + 4 * unknowns**2 <= _MOST_NUMBERS
 
+    def _near(self, before: Array) -> bool:
+        """Whether the last round changed few edges, or tried all under much the right noise."""
+        assumed, found = self.last.filter.noise, self.review.noise
+        ratio = found.over(self.record.interval) / assumed.over(self.record.interval)
+        if 0.25 < ratio < 4 and len(self.last.chosen) >= len(self.unknowns.candidates):
+            return True
+        few = (before != self.free).sum() <= 0.25 * self.free.sum()
+        return bool(few and (before.any() or self._merits.max() < self.last.penalty))
+
+    def _undriven(self, share: float) -> bool:
+        """Whether the dynamics add less than this share of a measurement's noise to a sample."""
+        measurement, dynamics = self.review.noise.levels
+        return bool(dynamics * self.record.interval < share * measurement)
+
     def _round(self) -> bool:
         """Take a step, and say whether it was too small to matter."""
         vars(self).pop("last", None)  # it holds most of the memory
         linear = self._linear()
-        assumed = self._noise or noise.first_guess(self.record, linear.gaps)
+        assumed = self._noise or noise.first_guess(self.record, linear.gaps[linear.samples])
         chosen = self._chosen()
         filter = (JointFilter if self._joint and self.affords(0) else NodeFilter)(linear, assumed)
-        self.last = last = Regression(filter, chosen, self.free, self._caution)
+        self.last = last = Regression(filter, chosen, self.free, self._caution, not self._cycling)
         wanted, last.after = last.after, _shortened(last)
         self.review = review = last.review()
         self.point, self.free = last.point(last.after), self.free.copy()
@@ -109,7 +126,28 @@ class Fit:
         self._merits = np.square(review.estimates / review.stderr) * able
         untried = np.delete(self._merits, chosen[chosen < self.unknowns.edges])
         threshold = last.penalty / self._correlation
-        return review.settled and _small(last, wanted) and untried.max(initial=0) < threshold
+        if not self._cycling and review.settled and (wanted.free != last.before.free).any():
+            self._choices.append(np.flatnonzero(self.free).tobytes())
+        searched = self._cycling or untried.max(initial=0) < threshold
+        return review.settled and self._small(wanted) and searched
+
+    @property
+    def _cycling(self) -> bool:
+        """Whether the search has come back to an earlier choice, as marginal edges come and go."""
+        return len(set(self._choices)) < len(self._choices)
+
+    def _small(self, after: Quadratic) -> bool:
+        """Whether a step gains next to nothing, or leaves the next far within the error bars."""
+        before, count = self.last.before, after.free.sum()
+        step = after.point - before.point
+        if (before.free == after.free).all():
+            # Without noise in the dynamics, each short step is a small part of the last.
+            short = np.linalg.norm(step) < 0.02 * np.linalg.norm(after.point)
+            quick = self.last.joint and short and self._undriven(0.01)
+            stride = step @ (before.normal @ step) / after.variance
+            return bool(stride <= 1 + count * (2 if quick else 0.05))
+        gain = (before.total - after.total) / after.variance
+        return bool(gain - self.last.penalty * (count - before.free.sum()) <= 2 + 0.02 * count)
 
     @property
     def _caution(self) -> float:
@@ -166,13 +204,3 @@ def _shortened(regression: Regression) -> Quadratic:
                 return after
         after = before.moved(before.point + step / 2**halvings, before.free | after.free)
     return before
-
-
-def _small(regression: Regression, after: Quadratic) -> bool:
-    """Whether a step gains next to nothing, or moves no unknown by much of its error."""
-    before, step = regression.before, after.point - regression.before.point
-    if (before.free == after.free).all():
-        return bool(step @ (before.normal @ step) <= after.variance * (1 + 0.05 * after.free.sum()))
-    added = after.free.sum() - before.free.sum()
-    gain = (before.total - after.total) / after.variance - regression.penalty * added
-    return bool(gain <= 2 + 0.02 * after.free.sum())

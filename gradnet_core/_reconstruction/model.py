@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from gradnet_core._dynamics.flows import integrate
 from gradnet_core._errors import GradNetError, InputError, note
@@ -20,7 +19,8 @@ Rate = Callable[[Tensor, Tensor, Network], Tensor]
 
 _KEY = "objective.model"
 _HELD_NUMBERS = 1 << 23  # kept for the gradient of one call of f
-_CALLS = 16  # of f, in a usual interval
+_WORTH_COMPILING = 50_000  # states in a batch: with fewer, a whole fit takes less than compiling
+_CALLS = 4  # of f: with room for fewer, a gradient is found from checkpoints
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,9 @@ class Model:
             )
         return cls(rate, rate is f, max((more - fewer) // 2, network.num_nodes))
 
-    def chunks(self, rows: int, calls: int = 1) -> list[slice]:
+    def chunks(self, rows: int) -> list[slice]:
         """These rows, in batches whose gradients fit in memory."""
-        size = max(2, _HELD_NUMBERS // (self.width * calls))
+        size = max(2, _HELD_NUMBERS // self.width)
         return [slice(first, first + size) for first in range(0, rows, size)]
 
     def leads(
@@ -79,17 +79,15 @@ class Model:
 
         `runs` holds their first times, their lengths and their first states.
         """
-        sources = (network.weights, *network.variables.values())
-        tracked = torch.is_grad_enabled() and any(source.requires_grad for source in sources)
-        chunks = self.chunks(len(runs[0]), _CALLS // 4 if tracked else 1)
+        shares = np.linspace(0, 1, parts + 1)
+        options: dict[str, Any] = {"rtol": 1e-14, "atol": tolerance, "first_step": 1.0}
+        options["compile"] = "auto" if runs[2].size >= _WORTH_COMPILING else False
+        options["adjoint"] = len(runs[0]) * self.width * _CALLS > _HELD_NUMBERS
         pieces = []
-        for rows in chunks:
+        for rows in self.chunks(len(runs[0])):
             times, lengths, states = (network.weights.new_tensor(part[rows]) for part in runs)
-            run = partial(
-                self._run, network, times[:, None], lengths[:, None], states, parts, tolerance
-            )
-            recomputed = tracked and len(chunks) > 1
-            pieces.append(checkpoint(run, use_reentrant=False) if recomputed else run())
+            rate = partial(self._rate_of_lead, times[:, None], lengths[:, None], states)
+            pieces.append(integrate(rate, network, 0 * states, shares, **options)[1:])
         return torch.cat(pieces, 1)
 
     def errors(self, network: Network, record: Record, tolerance: float) -> Tensor:
@@ -102,22 +100,17 @@ class Model:
         index = torch.tensor(rows, device=errors.device)
         return errors.new_zeros(filled.shape).index_copy(0, index, errors)
 
-    def _run(
+    def _rate_of_lead(
         self,
-        network: Network,
         times: Tensor,
         lengths: Tensor,
         states: Tensor,
-        parts: int,
-        tolerance: float,
+        share: Tensor,
+        lead: Tensor,
+        network: Network,
     ) -> Tensor:
-        def rate(share: Tensor, lead: Tensor, network: Network) -> Tensor:
-            """Time is a share of each run, so that runs of any length go together."""
-            return lengths * self.rate(times + share * lengths, states + lead, network)
-
-        shares, least = np.linspace(0, 1, parts + 1), 100 * torch.finfo(states.dtype).eps
-        start = torch.zeros_like(states)
-        return integrate(rate, network, start, shares, rtol=least, atol=tolerance)[1:]
+        """Time is a share of each run, so that runs of any length go together."""
+        return lengths * self.rate(times + share * lengths, states + lead, network)
 
 
 def _checked(f: Rate, t: Tensor, x: Tensor, network: Network) -> Tensor:

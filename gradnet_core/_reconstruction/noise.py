@@ -24,10 +24,16 @@ def floors(record: Record) -> Array:
 
 
 def first_guess(record: Record, gaps: Array) -> Noise:
-    """Noise in the dynamics alone that would account for these gaps."""
-    squares = np.square(gaps).sum(0) / record.lengths.sum() + floors(record)[1]
-    shares = (squares + np.median(squares)) / np.mean(squares + np.median(squares))
-    return Noise(np.array([floors(record)[0], squares.mean()]), shares)
+    """The noise that the roughness of these gaps shows. What a model still misses is smooth."""
+    known = record.compared[1:] & record.compared[:-1]
+    bends, counts = np.diff(gaps, axis=0) * known, known.sum(0).clip(min=1)
+    # Their variance is 6σ² + 2qh, and the covariance of neighbours is −4σ² − qh.
+    squares, products = np.square(bends).sum(0) / counts, (bends[1:] * bends[:-1]).sum(0) / counts
+    measured = float(np.clip(-squares.mean() / 2 - products.mean(), 0, squares.mean() / 6))
+    driven = max(squares.mean() / 2 - 3 * measured, 0.05 * measured, 0.01 * np.mean(gaps**2))
+    shares = squares + np.median(squares) + floors(record)[0]
+    levels = np.maximum([measured, driven / record.interval], floors(record))
+    return Noise(levels, shares / shares.mean())
 
 
 def draws(filter: Filter, count: int, shares: Array) -> Iterator[tuple[Array, Array]]:
@@ -45,12 +51,12 @@ def draws(filter: Filter, count: int, shares: Array) -> Iterator[tuple[Array, Ar
 
 
 def evidence(filter: Filter, adjoint: Array, by_rates: Array) -> Array:
-    """For each kind of noise and each case, the sum of squares that speaks for more of it."""
+    """For each kind of noise, node and case, the sum of squares that speaks for more of it."""
     linear, shares = filter.linear, filter.noise.shares
     measured = np.roll(filter.carry(adjoint, back=True), -1, 0) - adjoint * linear.linked[..., None]
     per_time = 1 / np.where(linear.lengths > 0, linear.lengths, np.inf)
     driven = np.einsum("t,tnk,tnk->nk", per_time, by_rates, by_rates)
-    return np.stack([shares @ np.einsum("tnk,tnk->nk", measured, measured), shares @ driven])
+    return np.stack([np.einsum("tnk,tnk->nk", measured, measured), driven]) * shares[:, None]
 
 
 def matching_levels(found: Array, expected: Array, least: Array) -> Array:
@@ -64,7 +70,7 @@ def matching_levels(found: Array, expected: Array, least: Array) -> Array:
 
 
 def matching_shares(shares: Array, found: Array, expected: Array, counts: Array) -> Array:
-    """Each node's share, from its squared errors, drawn to the mean as far as chance explains."""
+    """Each node's share, from its own evidence, drawn to the mean as far as chance explains."""
     if not (found.any() and expected.any()):
         return shares
     known = (expected > 0) & (counts > 0)

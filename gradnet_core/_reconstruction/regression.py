@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -9,6 +10,7 @@ from scipy.special import chdtri
 from gradnet_core._graph import Array
 from gradnet_core._reconstruction import noise
 from gradnet_core._reconstruction.filters import Filter, JointFilter, Noise
+from gradnet_core._reconstruction.regressors import Regressors
 from gradnet_core._reconstruction.selection import Quadratic, Solve, part, solver
 
 _FALSE_EDGES = 0.05  # expected in a whole network, at most
@@ -39,10 +41,12 @@ class Regression:
     """The filtered errors as a linear function of the `chosen` unknowns.
 
     `before` and `after` are their sum of squares around the linear model's point and the best one.
-    `caution` multiplies the variance by which an edge is judged.
+    `caution` multiplies the variance by which an edge is judged, if the step may `select` them.
     """
 
-    def __init__(self, filter: Filter, chosen: Array, free: Array, caution: float) -> None:
+    def __init__(
+        self, filter: Filter, chosen: Array, free: Array, caution: float, select: bool
+    ) -> None:
         self.filter, self.linear, self.chosen = filter, filter.linear, chosen
         linear, unknowns, record = self.linear, self.linear.unknowns, self.linear.record
         self.slopes = linear.by_unknowns(chosen)
@@ -60,7 +64,7 @@ class Regression:
             noise.floors(record)[0] / filter.noise.over(record.interval),
         )
         self.penalty = caution * float(chdtri(1, _FALSE_EDGES / len(unknowns.candidates)))
-        self.after = self.before.selected(self.penalty)
+        self.after = self.before.selected(self.penalty) if select else self.before.solved()
 
     @property
     def joint(self) -> bool:
@@ -84,6 +88,14 @@ class Regression:
         step = self.after.point - self.before.point
         return np.asarray(self.errors + self.regressors.times(step[:, None]))
 
+    def widened(self, which: Array) -> tuple[Regressors, Array, Any]:
+        """Regressors that include these unknowns, their places there, and their normal matrix."""
+        if np.isin(which, self.chosen).all():
+            places = self.chosen.searchsorted(which)
+            return self.regressors, places, part(self.after.normal, places)
+        regressors = self.filter.regressors(self.linear.by_unknowns(which))
+        return regressors, np.arange(len(which)), regressors.normal()
+
     def review(self) -> Review:
         """Judge the residuals against those of simulated noise."""
         filter, linear, assumed = self.filter, self.linear, self.filter.noise
@@ -96,39 +108,36 @@ class Regression:
             steps = np.zeros_like(slopes)
             steps[free] = solve(slopes[free])
             errors -= self.regressors.times(steps)
-            evidence, squares, scores, _ = self._summary(errors)
-            found = evidence, squares, np.square(scores.T), (steps * slopes).sum(0)[None]
-            sums = [
-                total + own.reshape(len(own), 2, -1).sum(2) / _DRAWS
+            evidence, scores, _ = self._summary(errors)
+            squares = np.einsum("tnk,tnk->k", errors, errors)
+            found = evidence, np.square(scores.T), squares, (steps * slopes).sum(0)
+            sums = [  # the last axis becomes the two kinds
+                total + own.reshape(*own.shape[:-1], 2, -1).sum(-1) / _DRAWS
                 for total, own in zip(sums, found, strict=True)
             ]
-        expected, by_node, spreads, fitted = map(np.asarray, sums)
-        evidence, squares, scores, adjoint = self._summary(self.residuals)
+        by_node, spreads, left, fitted = map(np.asarray, sums)
+        evidence, scores, adjoint = self._summary(self.residuals)
         least, counts = noise.floors(linear.record), linear.informative.sum(0)
-        levels = noise.matching_levels(evidence[:, 0], expected, least)
-        shares = noise.matching_shares(assumed.shares, squares[:, 0], by_node @ levels, counts)
+        expected, evidence = by_node.sum(1), evidence[..., 0]
+        levels = noise.matching_levels(evidence.sum(1), expected, least)
+        own, usual = assumed.levels @ evidence, assumed.levels @ (by_node @ levels)
+        shares = noise.matching_shares(assumed.shares, own, usual, counts)
         shares = shares if (levels > least).any() else np.ones(len(shares))
         drift = np.r_[expected @ levels, shares] / np.r_[expected @ assumed.levels, assumed.shares]
-        variance = (by_node @ levels).sum() / max(self.after.count - len(free), 1)
+        variance = left @ levels / max(self.after.count - len(free), 1)
         estimates, stderr = self._case(scores[0], spreads @ levels, variance, solve)
         step = self.slopes.times(self.after.point - self.before.point)
-        return Review(
-            Noise(levels, shares),
-            not (np.abs(np.log(drift)) > np.r_[0.25, 0.25, [0.7] * len(shares)]).any(),
-            estimates,
-            stderr,
-            1.0
-            if self.joint or len(free) < 20
-            else max(1, fitted[0] @ levels / len(free) / variance),
-            filter.path(self._forcing + filter.pushed(step[..., None]), adjoint),
-        )
+        correlation = 1.0
+        if not self.joint and len(free) >= 20:
+            correlation = max(fitted @ levels / len(free) / variance, 1.0)
+        settled = not (np.abs(np.log(drift)) > np.r_[0.25, 0.25, [0.7] * len(shares)]).any()
+        path = filter.path(self._forcing + filter.pushed(step[..., None]), adjoint)
+        return Review(Noise(levels, shares), settled, estimates, stderr, correlation, path)
 
-    def _summary(self, errors: Array) -> tuple[Array, Array, Array, Array]:
+    def _summary(self, errors: Array) -> tuple[Array, Array, Array]:
         adjoint = self.filter.adjoint(errors)
         by_rates = self.filter.pushed(adjoint, back=True)
-        evidence = noise.evidence(self.filter, adjoint, by_rates)
-        squares = np.einsum("tnk,tnk->nk", errors, errors)
-        return evidence, squares, self.linear.scores(by_rates), adjoint
+        return noise.evidence(self.filter, adjoint, by_rates), self.linear.scores(by_rates), adjoint
 
     def _case(
         self, scores: Array, spreads: Array, variance: float, solve: Solve

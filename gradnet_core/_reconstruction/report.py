@@ -10,7 +10,7 @@ from gradnet_core._design.alignment import find_edges
 from gradnet_core._graph import Array, Graph
 from gradnet_core._network import Network
 from gradnet_core._reconstruction.fit import Fit
-from gradnet_core._reconstruction.uncertainty import CLEAN, Uncertainty, held_out_error
+from gradnet_core._reconstruction.uncertainty import CLEAN, Uncertainty, forbidden, held_out_error
 
 _FAR = 7  # standard deviations
 
@@ -119,24 +119,19 @@ def _undetermined(fit: Fit, graph: Graph) -> Iterator[str]:
     kept = np.count_nonzero(graph.weights[open_edges])
     yield (
         f"The record cannot determine {len(order):,} of {candidates:,} candidate edges, {kept:,} "
-        f"of which are in the result: {_named(graph, order)}. {why}"
+        f"of them in the result: {_named(graph, order)}. {why}"
     )
 
 
 def _misfits(fit: Fit, graph: Graph) -> Iterator[str]:
     """Signs that the record was not made by this model, on a network within these rules."""
-    last, review, count = fit.last, fit.review, fit.unknowns.edges
+    last, review = fit.last, fit.review
     if review.noise.over(fit.record.interval) < (CLEAN * fit.record.motion) ** 2:
         return  # what is left is a simulation's own error
-    wanted = fit.point[:count] + review.estimates
-    barred = (wanted < fit.unknowns.lower[:count]) | (wanted > fit.unknowns.upper[:count])
-    barred &= (fit.unknowns.lower < fit.unknowns.upper)[:count] & ~fit.free[:count]
-    merits = np.square(review.estimates / review.stderr) * barred
-    if len(edges := np.flatnonzero(merits * fit.persistence > 2 * last.penalty)):
+    if len(edges := forbidden(fit)):
         yield (
-            f"The record asks for weights that the rules forbid, on {len(edges):,} edge(s): "
-            f"{_named(graph, edges[np.argsort(-merits[edges])])}. If couplings may be negative, "
-            "set `weights: any` and `changes: any`; or raise `max_weight`."
+            f"The record asks for weights that the rules forbid, on {_named(graph, edges)}. If "
+            "couplings may be negative, set `weights: any` and `changes: any`. Or raise the cap."
         )
     if fit.persistence > 1:
         yield (
@@ -144,7 +139,14 @@ def _misfits(fit: Fit, graph: Graph) -> Iterator[str]:
             "a node, the edges' direction, or smoothing of the record. Error bars are "
             f"{fit.persistence**0.5:.1f} times as wide for it, but do not cover a wrong model."
         )
-    sizes = np.abs(last.residuals[last.linear.samples, :, 0]) / last.after.variance**0.5
+    errors = last.residuals[last.linear.samples, :, 0] / last.after.variance**0.5
+    if last.joint and (shared := _shared(errors)) > 0.1:
+        yield (
+            f"The errors of different nodes go together (correlation about {shared:.2f}), as from "
+            "a common input, or coupling that is faster than the sampling. Edges may stand in for "
+            "that."
+        )
+    sizes = np.abs(errors)
     if far := np.count_nonzero(sizes > _FAR):
         row, node = np.unravel_index(sizes.argmax(), sizes.shape)
         yield (
@@ -157,6 +159,15 @@ def _misfits(fit: Fit, graph: Graph) -> Iterator[str]:
             "In this model an edge acts far beyond its ends, which a record of this size leaves no "
             "memory to follow. Take the error bars as rough."
         )
+
+
+def _shared(errors: Array) -> float:
+    """The root mean square correlation between nodes, beyond what chance gives."""
+    products, chance = np.square(errors.T @ errors), np.square(errors).T @ np.square(errors)
+    apart = ~np.eye(len(products), dtype=bool)
+    excess = (products - chance * (1 + 6 / np.sqrt(apart.sum())))[apart].sum()
+    scale = np.sqrt(np.outer(products.diagonal(), products.diagonal()))[apart].sum()
+    return float(np.sqrt(excess / scale)) if excess > 0 else 0.0
 
 
 def _named(graph: Graph, edges: Array) -> str:

@@ -9,7 +9,7 @@ from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._reconstruction import noise
 from gradnet_core._reconstruction.fit import Fit
-from gradnet_core._reconstruction.selection import part, solver
+from gradnet_core._reconstruction.selection import solver
 
 # Noise below this share of the motion is a simulation's own. Edges are told apart as if there were
 # that much, or else rounding would seem to separate those that have the very same effect.
@@ -19,7 +19,7 @@ _HELD_OUT = 0.2  # the share of the record, at its end
 _DRAWS = 100  # for an error bar by simulation, which is then right to 7%
 _PLAUSIBLE = 0.1  # the odds at which an absent edge may well be there
 _DOUBTFUL = 0.15  # of a node's absent edges
-_MOST_RIVALS = 1500
+_MOST_RIVALS, _MOST_FORBIDDEN = 1500, 20
 
 
 @dataclass(frozen=True)
@@ -107,12 +107,7 @@ def _rivals(fit: Fit, plausible: Array, stderr: Array) -> tuple[Array, Array]:
 def _spread(fit: Fit, which: Array, prior: Array | float, doubt: float) -> Array:
     """The standard errors of these unknowns, if they are fitted with these prior precisions."""
     last = fit.last
-    if np.isin(which, last.chosen).all():
-        regressors, places = last.regressors, last.chosen.searchsorted(which)
-        normal = part(last.after.normal, places)
-    else:
-        regressors = last.filter.regressors(last.linear.by_unknowns(which))
-        normal, places = regressors.normal(), np.arange(len(which))
+    regressors, places, normal = last.widened(which)
     widening = fit.persistence * doubt**2
     variance = last.after.variance * widening
     solve = solver(normal, prior * variance)
@@ -134,6 +129,24 @@ def _spread(fit: Fit, which: Array, prior: Array | float, doubt: float) -> Array
     if not fit.converged:  # the answer may be as far off as the last step was long
         variances = variances + np.square(fit.point - last.linear.point)[which]
     return np.where(normal.diagonal() + prior > 0, np.sqrt(variances), np.inf)
+
+
+def forbidden(fit: Fit) -> Array:
+    """The edges on which the record clearly asks for more than their limits allow, worst first."""
+    last, review, unknowns, count = fit.last, fit.review, fit.unknowns, fit.unknowns.edges
+    wanted, least = fit.point[:count] + review.estimates, 2 * last.penalty / fit.persistence
+    barred = (wanted < unknowns.lower[:count]) | (wanted > unknowns.upper[:count])
+    barred &= (unknowns.lower < unknowns.upper)[:count] & ~fit.free[:count]
+    merits = np.square(review.estimates / review.stderr) * barred
+    edges = np.argsort(-merits)[: min(np.count_nonzero(merits > least), _MOST_FORBIDDEN)]
+    if not len(edges):
+        return edges
+    which = np.union1d(np.flatnonzero(fit.free), edges)  # those merits are rough, so test again
+    regressors, places, normal = last.widened(which)
+    solve, own = solver(normal), which.searchsorted(edges)
+    steps = solve(regressors.slopes(last.residuals)[places])[own, 0]
+    variances = solve(1.0 * np.equal.outer(which, edges))[own].diagonal() * last.after.variance
+    return np.asarray(edges[steps**2 > least * variances])
 
 
 @torch.no_grad()

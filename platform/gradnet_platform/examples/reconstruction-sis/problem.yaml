@@ -1,5 +1,6 @@
 # Recover the contacts among 12 places, with error bars, from noisy records of five outbreaks
 name: reconstruction-sis
+network: {candidates: complete}
 objective:
   name: reconstruction
   model: "model.py:sis"
