@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gradnet_core._composite.limits import TOLERATED, Limit
-from gradnet_core._composite.proofs import affordable, cost_factor, least_over, limited_cost
+from gradnet_core._composite.proofs import least_over, worth_searching
 from gradnet_core._composite.scenarios import Scenarios
 from gradnet_core._composite.sums import Sum
 from gradnet_core._composite.tangents import sign_of, tangent_of
@@ -271,14 +271,11 @@ class Composite(Objective):
         rows = zip(self.limits, others, _numbers(pulls), self._per_limit[1], strict=True)
         for limit, own, pull, scale in rows:
             lagrangian = lagrangian + float(pull * size / scale) * limit.excess(own.linear)
-        # A network that costs much more than this one's whole objective need not be looked at.
-        factor, ceiling = cost_factor(self.objective), math.inf
-        most = limited_cost(self.limits)
-        if factor:
-            ceiling = 1.01 * float(main.value)
-            most = min(most, ceiling / factor)
-        least = least_over(affordable(self._space, most), lagrangian, network.weights)
-        bound = max(min(least, ceiling), 0.0) if factor else least
+        space, ceiling = worth_searching(
+            self._space, self.objective, float(main.value), self.limits
+        )
+        least = least_over(space, lagrangian, network.weights)
+        bound = max(min(least, ceiling), 0.0) if math.isfinite(ceiling) else least
         left = (float(lagrangian.detach()) - least) / size
         return sign * bound if math.isfinite(bound) else None, left
 
@@ -290,8 +287,9 @@ class Composite(Objective):
         if not all(limit.convex and own.linear is not None for limit, own, _ in rows):
             return -math.inf
         mixed = sum(share * limit.excess(own.linear) for limit, own, share in rows)
-        most = limited_cost(self.limits) if len(rows) > 1 else math.inf
-        return least_over(affordable(self._space, most), mixed, network.weights)
+        others = self.limits if len(rows) > 1 else ()
+        space = worth_searching(self._space, Objective(), math.inf, others)[0]
+        return least_over(space, mixed, network.weights)
 
 
 def _numbers(tensors: Sequence[Tensor]) -> Array:

@@ -14,12 +14,15 @@ import torch
 from torch import Tensor
 
 from gradnet_core._composite.limits import Limit
+from gradnet_core._composite.scenarios import Scenarios
 from gradnet_core._composite.sums import Sum
 from gradnet_core._design.budget import Budget
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._design.support import ROUNDING, best_gain
 from gradnet_core._objective import Objective
 from gradnet_core._objectives.cost import Cost
+from gradnet_core._spectral.norm_objective import NormObjective
+from gradnet_core._spectral.norm_objective import _within as within
 
 
 def least_over(space: DesignSpace, affine: Tensor, weights: Tensor) -> float:
@@ -45,16 +48,42 @@ def affordable(space: DesignSpace, most: float) -> DesignSpace:
     return space
 
 
-def limited_cost(limits: Sequence[Limit]) -> float:
-    """The most that the limits allow a network to cost."""
-    on_cost = (limit for limit in limits if isinstance(limit.objective, Cost) and limit.sign > 0)
-    return min((limit.number for limit in on_cost), default=math.inf)
+def limited(limits: Sequence[Limit], kind: type) -> float:
+    """The most that the limits allow an objective of this kind to be."""
+    found = (
+        lim.number / share
+        for lim in limits
+        if lim.sign > 0 and (share := _share(lim.objective, kind))
+    )
+    return min(found, default=math.inf)
 
 
-def cost_factor(objective: Objective) -> float:
-    """An α such that a convex objective is at least α times the cost."""
+def worth_searching(
+    space: DesignSpace, objective: Objective, value: float, limits: Sequence[Limit]
+) -> tuple[DesignSpace, float]:
+    """A bounded part of the space, and a value that the objective exceeds on all the rest.
+
+    A linear function has no least value on a space without a budget. But a network is of no use if
+    it costs more, or has a larger entry, than this value or a limit allows.
+    """
+    ceiling, most = math.inf, {kind: limited(limits, kind) for kind in (Cost, NormObjective)}
+    for kind in most:
+        if share := _share(objective, kind):
+            ceiling = 1.01 * value
+            most[kind] = min(most[kind], ceiling / share)
+    space = affordable(space, most[Cost])
+    if math.isfinite(most[NormObjective]) and not space.budget:
+        space = within(space, most[NormObjective] + 1 / len(space.graph.nodes))
+    return space, ceiling
+
+
+def _share(objective: Objective, kind: type) -> float:
+    """An α such that a convex objective is at least α times one of this kind."""
+    if isinstance(objective, Scenarios):  # each edge is whole in some case
+        counts = objective.keys.fail == "edges" and objective.keys.aggregate == "worst"
+        return _share(objective.objective, kind) if counts and len(objective.cases) > 1 else 0.0
     if not isinstance(objective, Sum):
-        return float(isinstance(objective, Cost))
+        return float(isinstance(objective, kind))
     if any(part.maximize for part in objective._parts()):
         return 0.0  # the minimised objectives that have tangents are never negative
-    return sum(term.weight * cost_factor(term.objective) for term in objective.terms)
+    return max(term.weight * _share(term.objective, kind) for term in objective.terms)

@@ -15,10 +15,13 @@ from gradnet_core._composite.tangents import sign_of, tangent_of
 from gradnet_core._convex import SOFT_STAGES, ConvexObjective, Tangent, soft_maximum
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._errors import DivergenceError
+from gradnet_core._graph import Graph
+from gradnet_core._design.alignment import complete
 from gradnet_core._network import Network
 from gradnet_core._objective import Objective
 
 _CHUNK_NUMBERS = 1 << 22  # in the matrices of the cases that are evaluated together
+_DENSE_NODES = 128
 _LISTED = 10
 
 Evaluate = Callable[[Objective, Network], Tangent]
@@ -46,6 +49,7 @@ class Scenarios(ConvexObjective):
         self.objective.start(space)
         self._space, self.cases, self.shared = space, cases_of(self.keys.fail, space), None
         self._smaller: dict[int, tuple[Objective, Network, Tensor, Tensor]] = {}
+        self._complete: tuple[Objective, Network] | None = None
         worst = self.keys.aggregate == "worst"
         self.stages = max(self.objective.stages, SOFT_STAGES if worst else 1)
 
@@ -121,6 +125,9 @@ class Scenarios(ConvexObjective):
         return objective.without_each_edge(network, min(stage, objective.stages - 1), edges)
 
     def _one_by_one(self, network: Network, which: range, evaluate: Evaluate) -> Tangent:
+        alike = all(isinstance(part, ConvexObjective) for part in self.objective._parts())
+        if self.keys.fail == "nodes" and alike and network.num_nodes <= _DENSE_NODES:
+            return evaluate(*self._without_each_node(network, which))
         count = len(network.weights)
         chunk = max(1, _CHUNK_NUMBERS // max(count, min(network.num_nodes, 1000) ** 2))
         found = []
@@ -139,22 +146,37 @@ class Scenarios(ConvexObjective):
                 found.append(evaluate(self.objective, failed._from_flat(failed._flat())))
         return _joined(found, torch.cat)
 
+    def _without_each_node(self, network: Network, which: range) -> tuple[Objective, Network]:
+        """The cases as one batch on a complete graph, for objectives that know no node by name."""
+        device, n = network.weights.device, network.num_nodes
+        if self._complete is None:
+            graph = complete(Graph(range(n - 1)), network.directed)
+            self._complete = self._started(graph), Network.from_graph(graph, device=device)
+        objective, template = self._complete
+        failed = torch.arange(which.start, which.stop, device=device)[:, None, None]
+        source, target = (template.edges + (template.edges >= failed)).unbind(1)
+        return objective, template.with_weights(network.dense()[target, source])
+
     def _without_nodes(self, network: Network, index: int) -> tuple[Objective, Network]:
-        """A case's smaller network, and a copy of the objective that is started on it."""
+        """One case's smaller network, and the objective for it."""
         if index not in self._smaller:
-            space, case, device = self._space, self.cases[index], network.weights.device
-            graph = case.remainder(space.graph)
-            sign = -1 if space.rules.weights == "nonpositive" else 1
-            typical = replace(graph, weights=np.full(len(graph.weights), sign * space.unit))
-            objective = copy.deepcopy(self.objective)
-            objective.start(
-                DesignSpace("base", base=typical, changes="any", weights=space.rules.weights)
-            )
-            nodes, edges = (torch.tensor(i, device=device) for i in case.survivors(space.graph))
-            self._smaller[index] = objective, Network.from_graph(graph, device=device), nodes, edges
+            whole, case, device = self._space.graph, self.cases[index], network.weights.device
+            graph = case.remainder(whole)
+            template = Network.from_graph(graph, device=device)
+            nodes, edges = (torch.tensor(i, device=device) for i in case.survivors(whole))
+            self._smaller[index] = self._started(graph), template, nodes, edges
         objective, template, nodes, edges = self._smaller[index]
         variables = {name: values[nodes] for name, values in network.variables.items()}
         return objective, replace(template, weights=network.weights[edges], variables=variables)
+
+    def _started(self, graph: Graph) -> Objective:
+        """A copy of the objective, ready for networks on this graph."""
+        signs = self._space.rules.weights
+        weight = self._space.unit * (-1 if signs == "nonpositive" else 1)
+        typical = replace(graph, weights=np.full(len(graph.weights), weight))
+        objective = copy.deepcopy(self.objective)
+        objective.start(DesignSpace("base", base=typical, changes="any", weights=signs))
+        return objective
 
 
 def _joined(found: list[Tangent], join: Callable[[list[Tensor]], Tensor]) -> Tangent:

@@ -7,7 +7,7 @@ from typing import Any
 from gradnet_core._composite.cases import ScenarioKeys, cases_of, splitting
 from gradnet_core._composite.lagrangian import Composite
 from gradnet_core._composite.limits import Limit
-from gradnet_core._composite.proofs import affordable, limited_cost
+from gradnet_core._composite.proofs import affordable
 from gradnet_core._composite.scenarios import Scenarios
 from gradnet_core._composite.sums import Sum, Term
 from gradnet_core._design.space import DesignSpace
@@ -19,13 +19,10 @@ from gradnet_core._objectives import objective_keys
 from gradnet_core._objectives.cost import Cost
 from gradnet_core._validation import Number, Settings
 
-# What these are worth on a network in pieces says nothing about the design.
-_NEED_ONE_PIECE = (
-    "algebraic_connectivity",
-    "effective_resistance",
-    "consensus_rate",
-    "synchrony_alignment",
-)
+_INFINITE_IN_PIECES = ("effective_resistance", "synchrony_alignment")
+_GAIN_FROM_WEIGHT = ("algebraic_connectivity", *_INFINITE_IN_PIECES)
+_NEED_ONE_PIECE = (*_GAIN_FROM_WEIGHT, "consensus_rate")  # in pieces, they say nothing of a design
+_NEVER_NEGATIVE = ("cost", "spectral_radius", "consensus_rate", *_INFINITE_IN_PIECES)
 
 
 class TermKeys(Settings):
@@ -155,7 +152,7 @@ def _unique(label: str, taken: Sequence[str | None]) -> str:
 
 
 def _check(space: DesignSpace, goal: Objective, limits: Sequence[Limit]) -> None:
-    """Each built-in checks the space. That it is unbounded alone is no fault beside others."""
+    """Each built-in checks the space. One that is unbounded alone may be held by the others."""
     parts = [
         part for own in (goal, *(limit.objective for limit in limits)) for part in own._parts()
     ]
@@ -165,13 +162,13 @@ def _check(space: DesignSpace, goal: Objective, limits: Sequence[Limit]) -> None
             "or make it an upper limit with `exact: false`.",
             "budget",
         )
-    held = len(parts) > 1
-    checked = affordable(space, min(limited_cost(limits), space.unit)) if held else space
+    grows = all(isinstance(part, Sum) or part.name in _GAIN_FROM_WEIGHT for part in parts)
+    held = len(parts) > 1 and not (grows and all(limit.convex for limit in limits))
     for part in parts:
-        part.check(space if space.budget else checked)
+        part.check(affordable(space, space.unit) if held and not space.budget else space)
     for index, limit in enumerate(limits):
-        never_negative = limit.label in ("cost", "spectral_radius", *_NEED_ONE_PIECE[1:])
-        if never_negative and limit.sign > 0 > limit.number:
+        own = isinstance(limit.objective, FunctionObjective)
+        if limit.label in _NEVER_NEGATIVE and not own and limit.sign > 0 > limit.number:
             raise InputError(
                 f"{limit} cannot be met, since it is never negative. Raise the limit.",
                 f"subject_to.{index}",
@@ -202,7 +199,7 @@ def _check_failures(space: DesignSpace, keys: ScenarioKeys, objectives: list[Obj
         f"{len(cuts)} of the failures cut the network in pieces, whatever is built: "
         f"{listing(case.name for case in cuts)}."
     )
-    if lost and (keys.aggregate == "worst" or set(lost) & set(_NEED_ONE_PIECE[1::2])):
+    if lost and (keys.aggregate == "worst" or set(lost) & set(_INFINITE_IN_PIECES)):
         raise InputError(
             f"no design survives, since {lost[0]} needs a connected network, and {what} Add "
             "candidates that bypass them, or list the cases to withstand without them.",

@@ -14,7 +14,7 @@ from gradnet_core._deadline import time_limit
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._design.variables import with_variables
 from gradnet_core._dynamics.finer import compile_at_once
-from gradnet_core._errors import InputError
+from gradnet_core._errors import InputError, note
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._objective import Objective
@@ -133,6 +133,9 @@ def settings_for(
 ) -> tuple[Training, Smoothing]:
     """The stated settings over the defaults of an objective that has been probed."""
     defaults = objective.defaults(space)
+    if objective._random and Training(**train).line_search:
+        note("The loss is random, and L-BFGS would fit each step's draws. Adam is used instead.")
+        train = {key: value for key, value in train.items() if not key.startswith("optimizer")}
     if objective._random:
         noise = {**defaults.get("smoothing", {}), **smoothing}.get("radius")
         own = {} if noise else {"batch_size": 4 if draws_per_call(objective) > 1 else 8}

@@ -140,8 +140,9 @@ def _on_fresh_draws(descent: Descent, space: DesignSpace, found: Found) -> tuple
     value = float(values.mean())
     stages = [(name, own + value - found.value) for name, own in found.stages]
     if found.start:
-        first = batch.draws(descent.network(space, found.start), REPORTING, len(values))
-        stages[0] = (stages[0][0], float(first.mean()))
+        fewer = min(len(values), max(FEWEST_DRAWS, len(values) // 8))
+        first = batch.draws(descent.network(space, found.start), REPORTING, fewer)
+        stages[0] = (stages[0][0], value + float((first - values[: len(first)]).mean()))
     stages[-1] = (stages[-1][0], value)
     fresh = replace(found, value=value, initial_value=stages[0][1], stages=tuple(stages))
     return fresh, standard_error(values)

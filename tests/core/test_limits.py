@@ -47,6 +47,13 @@ def test_the_cheapest_network_is_found_in_any_units(level):
     }
 
 
+def test_a_space_without_a_budget_has_a_bound_if_something_holds_the_weights():
+    result = optimize(FREE, "consensus_rate", subject_to=[{"name": RESISTANCE, "at_most": 38}])
+    assert 0 <= result.gap < 1e-3
+    with pytest.raises(InputError, match="without a budget"):
+        optimize(FREE, LAMBDA, subject_to=[{"name": RESISTANCE, "at_most": 38}])
+
+
 def test_a_base_that_meets_the_limit_needs_nothing():
     space = DesignSpace(base=nx.cycle_graph(5))
     result = optimize(space, "cost", subject_to=[{"name": LAMBDA, "at_least": 0.1}])

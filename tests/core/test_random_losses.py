@@ -71,6 +71,11 @@ def test_a_generator_of_the_losss_own_is_noticed():
     assert result.stderr > 0
 
 
+def test_lbfgs_gives_way_to_adam():
+    with pytest.warns(UserWarning, match="Adam is used instead"):
+        optimize(PATH, from_torch, {"optimizer": "lbfgs", "steps": 1, "draws": 2})
+
+
 def test_a_random_loss_keeps_a_limit():
     limit = {"python": lambda network: network.weights[2], "at_most": 0.25}
     result = optimize(PATH, from_torch, {"steps": 300}, subject_to=[limit])

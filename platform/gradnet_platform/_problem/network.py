@@ -16,6 +16,7 @@ from gradnet_core._internal import (
     nearest,
     within,
 )
+from gradnet_core._graph import FILE_ID
 from gradnet_platform._files.graphs import apply_options, match_names, read_graph_with_notes
 from gradnet_platform._files.nodes import read_nodes_with_notes
 from gradnet_platform._files.options import GraphOptions
@@ -123,7 +124,7 @@ def _named(graph: Graph, table: Graph | None, graphs: dict[str, Graph], notes: l
         return graph
     count = len(graph.nodes)
     others = [
-        other.nodes
+        list(other.node_data.get(FILE_ID, other.nodes))
         for other in (table, *graphs.values())
         if other and not isinstance(other.nodes, range)
     ]
