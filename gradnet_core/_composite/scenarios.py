@@ -13,10 +13,10 @@ from torch import Tensor
 from gradnet_core._composite.cases import Case, ScenarioKeys, cases_of
 from gradnet_core._composite.tangents import sign_of, tangent_of
 from gradnet_core._convex import SOFT_STAGES, ConvexObjective, Tangent, soft_maximum
+from gradnet_core._design.alignment import complete
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Graph
-from gradnet_core._design.alignment import complete
 from gradnet_core._network import Network
 from gradnet_core._objective import Objective
 

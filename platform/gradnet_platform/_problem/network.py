@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from gradnet_core import DesignSpace, Graph, InputError
+from gradnet_core._graph import FILE_ID
 from gradnet_core._internal import (
     Rules,
     as_node_table,
@@ -16,7 +17,6 @@ from gradnet_core._internal import (
     nearest,
     within,
 )
-from gradnet_core._graph import FILE_ID
 from gradnet_platform._files.graphs import apply_options, match_names, read_graph_with_notes
 from gradnet_platform._files.nodes import read_nodes_with_notes
 from gradnet_platform._files.options import GraphOptions
