@@ -25,8 +25,8 @@ from gradnet_core._objective import Evaluation, Objective
 
 _STAGES_WITH_LIMITS = 20
 _FIRST_PENALTY, _PENALTY_GROWTH, _LARGEST_PENALTY = 10.0, 3.0, 1e6
-_WINDOW = 12  # evaluations over which progress is judged
-_SLOW = 0.004  # progress in a window, as a share of what later stages can still gain
+_WINDOW = 16  # evaluations over which progress is judged
+_SLOW = 0.0007  # progress in a window, as a share of what later stages can still gain
 _LEAST_BLUR = 1e-5
 _BOUND_EVERY = 4  # evaluations
 _LARGE = 1000  # nodes
@@ -47,6 +47,7 @@ class Composite(Objective):
     def __init__(self, objective: Objective, limits: Sequence[Limit] = ()) -> None:
         self.objective, self.limits = objective, limits
         self.name, self.maximize = objective.name, objective.maximize
+        self._keeps_finish = objective._keeps_finish
         # Two limits on one objective evaluate it once.
         self._limited = list({id(limit.objective): limit.objective for limit in limits}.values())
 
