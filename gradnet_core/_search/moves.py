@@ -1,6 +1,6 @@
 """Adding, dropping and swapping changes, by the estimates around one network."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from gradnet_core._search.swaps import INFEASIBLE, Estimates
 GAIN = 1e-11  # of the loss: anything less is rounding
 _SWEEPS = 6
 _COOLING = (1.0, 0.6, 0.35, 0.2, 0.1)
-_FORCED = 24  # forced moves after the sweeps
+_FORCED = 24  # the most forced moves after the sweeps
 _LIKELY = 4.0  # the mean rank of an option that is forced in
 
 
@@ -29,26 +29,34 @@ class Moves:
         self._random, self._stopping = random, stopping
         self._made: list[tuple[int, float]] = []  # each option that was set, and its size before
 
-    def fill(self, thrift: float = 1.0, barred: int = -1, most: float = np.inf) -> None:
-        """The greedy rule: add what gains most for its price, to the power of `thrift`."""
+    def fill(self, thrift: float = 1.0, barred: int = -1) -> None:
+        """The greedy rule: add what gains most for its price, to the power of `thrift`.
+
+        While a limit is broken, the gain is what an option does for that limit.
+        """
         selection, estimates = self.selection, self._estimates
-        prices = selection.shares**thrift
-        while most > 0 and not self._stopping():
-            sizes, most = selection.offers(), most - 1
+        while not selection.full and not self._stopping():
+            sizes = selection.offers()
             if barred >= 0:
                 sizes = sizes.copy()
                 sizes[barred] = 0
             if not sizes.any():
                 return
-            gains = estimates.loss - estimates.after(-1, 0.0, sizes)[:-1]
-            best = int(np.argmax(gains / prices))
-            short = selection.options.exact or estimates.loss >= INFEASIBLE
-            if gains[best] <= (-INFEASIBLE if short else 0.0):
+            after, broken = estimates.after(-1, 0.0, sizes)[:-1], estimates.loss >= INFEASIBLE
+            prices = selection.costs if broken else selection.shares
+            best = int(np.argmin((after - estimates.loss) / prices**thrift))
+            if broken and after.min() < INFEASIBLE:
+                best = int(after.argmin())
+            wanted = after[best] < (np.inf if selection.options.exact else estimates.loss)
+            if not (wanted or (broken and after[best] == estimates.loss)):
                 return
             self._move(best, sizes[best])
 
-    def improve(self, heat: float = 0.0) -> None:
-        """Swap until no swap helps. With heat, anneal: swaps that lose a little are made too."""
+    def improve(self, heat: float = 0.0, limited: bool = False) -> None:
+        """Swap until no swap helps. With heat, anneal: swaps that lose a little are made too.
+
+        `limited` says that the loss has limits of its own.
+        """
         selection, options = self.selection, self.selection.options
         self.fill()
         if heat and not options.exact:
@@ -58,9 +66,9 @@ class Moves:
         for _ in range(0 if options.exact else _SWEEPS):
             if not self._sweep(0.0):
                 break
-        if options.whole and (options.rate is not None or options.nodes is not None):
-            for turn in range(min(_FORCED, 2 * len(selection.sizes))):
-                self._force(bool(turn % 2), keep=bool(heat) and turn == 0)
+        if options.whole and (limited or options.rate is not None or options.nodes is not None):
+            for turn in range(min(_FORCED, len(selection.sizes) // 2 + 1)):
+                self._force(bool(turn % 2), bool(heat) and turn == 0, limited)
 
     def _typical_regret(self) -> float:
         """What the best swap for a change loses, in the median."""
@@ -100,10 +108,10 @@ class Moves:
         self.fill()
         return len(self._made) > before
 
-    def _force(self, inward: bool, keep: bool) -> None:
+    def _force(self, inward: bool, keep: bool, trim: bool) -> None:
         """Force one option in or out, restore the limits, and fill up. Undone unless it pays.
 
-        This trades one change for several, which prices and node limits call for.
+        This trades one change for several, which prices and limits call for.
         """
         selection, estimates = self.selection, self._estimates
         if self._stopping():
@@ -118,11 +126,23 @@ class Moves:
         self._move(forced, sizes[forced] if inward else 0.0)
         if fits := self._make_room(forced):
             self.fill(self._random.random() ** 0.5, barred=forced)
+        while fits and trim and self._drop_one(forced):
+            pass
         better = keep or estimates.loss < before - GAIN * abs(before)
         if not fits or (selection.misses(), not better) >= (missed, True):
             for position, size in reversed(self._made[mark:]):
                 self._move(position, size)
             del self._made[mark:]
+
+    def _drop_one(self, forced: int) -> bool:
+        """Undo the change that is best undone, if that is a gain."""
+        selection, sizes = self.selection, -self.selection.sizes
+        sizes[forced] = 0
+        after = self._estimates.after(-1, 0.0, sizes)[:-1]
+        out = int(after.argmin())
+        if gains := after[out] < self._estimates.loss and selection.can_undo(out):
+            self._move(out, 0.0)
+        return bool(gains)
 
     def _make_room(self, forced: int) -> bool:
         """Undo the changes that lose least, until no limit is broken."""
@@ -154,7 +174,14 @@ def largest(scores: Array, count: int) -> Array:
     return np.asarray(top[scores[top] > -np.inf])
 
 
-def in_turn(rankings: Iterable[Array], depth: int) -> Array:
-    """Each ranking's best position, then each one's second best, and so on, without repeats."""
-    turns = np.array([largest(scores, depth) for scores in rankings]).T.ravel()
-    return np.asarray(turns[np.sort(np.unique(turns, return_index=True)[1])])
+def in_turn(rankings: Array, depth: int) -> Array:
+    """Each row's best position, then each one's second best, and so on, without repeats."""
+    depth = min(depth, rankings.shape[1])
+    top = np.argpartition(-rankings, depth - 1, axis=1)[:, :depth]
+    order = np.argsort(-np.take_along_axis(rankings, top, 1), axis=1, kind="stable")
+    return without_repeats(np.take_along_axis(top, order, 1).T.ravel())
+
+
+def without_repeats(values: Array) -> Array:
+    """The values in the order in which they first come."""
+    return np.asarray(values[np.sort(np.unique(values, return_index=True)[1])])

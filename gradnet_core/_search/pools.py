@@ -18,7 +18,7 @@ _PROBES = 16
 def on_pool(shifted: Laplacian, ends: Array, trace: float) -> Resolvent:
     """Estimates for all the options, which have these ends."""
     ends = shifted.solver.position[ends]
-    return _resolvent(np.arange(ends.shape[1]), ends, _potentials(shifted, ends), trace)
+    return _resolvent(np.arange(ends.shape[1]), ends, [_potentials(shifted, ends)], trace)
 
 
 def promising(
@@ -36,8 +36,8 @@ def promising(
     outs = _places(selection, own, square, random)
     first = _potentials(shifted, ends[:, outs])
     ins = _entrants(selection, own, square, outs, first, ends, random)
-    pool, potentials = np.r_[outs, ins], np.hstack([first, _potentials(shifted, ends[:, ins])])
-    return _resolvent(pool, ends[:, pool], potentials, trace)
+    pool = np.r_[outs, ins]
+    return _resolvent(pool, ends[:, pool], [first, _potentials(shifted, ends[:, ins])], trace)
 
 
 def _potentials(shifted: Laplacian, ends: Array) -> Array:
@@ -47,12 +47,11 @@ def _potentials(shifted: Laplacian, ends: Array) -> Array:
     return shifted.inverse(block, 1e-8) if block.size else block
 
 
-def _resolvent(pool: Array, ends: Array, potentials: Array, trace: float) -> Resolvent:
+def _resolvent(pool: Array, ends: Array, potentials: list[Array], trace: float) -> Resolvent:
     """Each option is a terminal, and a last one with no entries stands for their other ends."""
-    inverse = potentials[ends[0]] - potentials[ends[1]]
-    inverse, square = (
-        np.pad(matrix, (0, 1)) for matrix in ((inverse + inverse.T) / 2, potentials.T @ potentials)
-    )
+    inverse = np.hstack([block[ends[0]] - block[ends[1]] for block in potentials])
+    square = np.block([[left.T @ right for right in potentials] for left in potentials])
+    inverse, square = (np.pad(matrix + matrix.T, (0, 1)) / 2 for matrix in (inverse, square))
     terminals = np.array([np.arange(len(pool)), np.full(len(pool), len(pool))])
     return Resolvent(pool, terminals, inverse, square, trace)
 

@@ -11,7 +11,7 @@ import numpy as np
 from gradnet_core._graph import Array
 
 _SINGULAR = 1e-9  # of a determinant that is 1 for no change
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 
 class Resolvent:
@@ -39,7 +39,7 @@ class Resolvent:
         _own_entries(self._both, self._ends, self._own)
 
 
-@_compiled
+@compiled
 def _own_entries(both: Array, ends: Array, own: Array) -> None:
     """bᵀMb and bᵀM²b for each option."""
     for k in range(2):
@@ -52,7 +52,7 @@ def _own_entries(both: Array, ends: Array, own: Array) -> None:
             own[k, j] = diagonal[u] + diagonal[v] - 2 * matrix[u, v]
 
 
-@_compiled
+@compiled
 def _columns(both: Array, ends: Array, option: int) -> Array:
     """Mb and M²b."""
     columns = np.empty((2, both.shape[1]))
@@ -62,7 +62,7 @@ def _columns(both: Array, ends: Array, option: int) -> Array:
     return columns
 
 
-@_compiled
+@compiled
 def _scan(
     both: Array,
     ends: Array,
@@ -87,7 +87,7 @@ def _scan(
     after[-1] = loss - alone / first if first > _SINGULAR and undo != 0 else np.inf
 
 
-@_compiled
+@compiled
 def _update(both: Array, ends: Array, one: int, size: float, other: int, undo: float) -> float:
     """With Z = MB and Y = M²B, M loses ZCZᵀ. Returns how much its trace does."""
     a, b = _columns(both, ends, one), _columns(both, ends, other)

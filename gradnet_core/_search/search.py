@@ -168,7 +168,7 @@ class Search:
             return self._stopping() or (trials and self._spent() >= 1)
 
         selection = Selection(self._options, change, estimates.pool)
-        Moves(selection, estimates, random, stopping).improve(heat)
+        Moves(selection, estimates, random, stopping).improve(heat, self._swaps.limited)
         self._swaps.work += estimates.work
         return selection.change, len(estimates.pool) == len(self._options.edge)
 
@@ -191,7 +191,7 @@ class Search:
         if steps <= swaps.gradients or not swaps.estimating:
             yield starts.by_gradient(options, first, swaps.slopes, swaps.gradients, self._stopping)
         width = swaps.trials // steps
-        for thrift in (1.0, 0.0) if np.ptp(options.shares) else (1.0,):
+        for thrift in (1.0, 0.0) if np.ptp(options.shares) or swaps.limited else (1.0,):
             estimates = swaps.exactly(first)
             if estimates is None and width >= (len(options.edge) if swaps.estimating else 2):
                 estimates = Trials(swaps, first, width, random)

@@ -146,6 +146,14 @@ class Selection:
         return np.flatnonzero(self.sizes)
 
     @property
+    def costs(self) -> Array:
+        """The shares, or without a budget what the options cost in full, where they say."""
+        if self.rate is not None or not self.options.whole:
+            return self.shares
+        costs = np.abs(self.options.space.cost[self._edge] * self._full)
+        return costs / costs.min() if costs.all() else self.shares
+
+    @property
     def untaken(self) -> Array:
         """The full size of each option whose candidate is unchanged, else 0."""
         return self._open

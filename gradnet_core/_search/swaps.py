@@ -41,6 +41,7 @@ class Swaps:
     Attributes:
         estimating: Whether `near` has estimates to give.
         usable: Whether this serves its space at all.
+        limited: Whether some networks are infeasible.
         levels: The softnesses that `near` takes, the softest first.
         helps: The sign of the changes that do more good the larger they are, or 0 for neither.
         relaxing_steps: How many steps of the relaxation are worth their time beside the search.
@@ -50,7 +51,7 @@ class Swaps:
             not timed, so that a busy machine gets the same answer.
     """
 
-    estimating, usable = False, True
+    estimating, usable, limited = False, True, False
     levels: tuple[float, ...] = (0.0,)
     helps, relaxing_steps = 0, 100
     trials = gradients = 0

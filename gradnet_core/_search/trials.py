@@ -47,6 +47,6 @@ class Trials:
         rankings = [*gains, *(gains / shares if np.ptp(shares) else ())]
         if len(gains) > 1:  # what does most for a limit, for what it costs the objective
             rankings += [*(gains[1:] / (np.abs(gains[0]) + 1e-9 * np.abs(gains[0]).max() + 1e-300))]
-        named = in_turn(rankings, self._width)
+        named = in_turn(np.array(rankings), self._width)
         lucky = self._random.choice(len(offered), self._width // 4, replace=False)
         return np.union1d(named[: self._width - len(lucky)], lucky)

@@ -69,6 +69,7 @@ class Rounding:
         self._objective, self._train = descent.objective, descent.train
         self._options, self._swaps = options_and_swaps(descent.objective, space)
         self._stop, self._message = "converged", ""
+        self._shown: Choice | None = None
 
     def run(self, start: Array | None, resume: Mapping[str, Any] | None) -> Found:
         """The best network found."""
@@ -151,8 +152,10 @@ class Rounding:
         changes: dict[str, Any] = {}
         if not self._sizing:
             steps = train.steps
-            if stage.relaxed is not None:
-                steps = min(steps, _BRIEF) if train.line_search else steps // 4
+            if train.line_search and stage.relaxed is not None:
+                steps = min(steps, _BRIEF)
+            elif not train.line_search and (stage.relaxed is not None or self._options.whole):
+                steps //= 4
             if self._swaps and train.line_search:
                 steps = min(steps, self._swaps.relaxing_steps or _BRIEF)
             loose = _LOOSE_GAP / (5 if self._options.whole else 1)
@@ -286,11 +289,12 @@ class Rounding:
         stage.steps += new
         if not self._observers:
             return False
-        if best is not None and not np.array_equal(weights := self._weights(best), stage.best):
+        if best is not None and best is not self._shown:
+            self._shown = best
             if self._swaps:
-                stage.best, stage.best_value = weights, self._swaps.value(best.loss)
+                stage.best, stage.best_value = self._weights(best), self._swaps.value(best.loss)
             else:
-                self._take(weights)
+                self._take(self._weights(best))
         return tell(self._observers, self._progress(stage, lambda: {"search": saved()}))
 
     def _progress(self, stage: _Stage, own: Any) -> Progress:

@@ -5,6 +5,7 @@ from hashlib import blake2b
 
 import numpy as np
 
+from gradnet_core._composite.lagrangian import Composite
 from gradnet_core._deadline import out_of_time
 from gradnet_core._graph import Array
 from gradnet_core._search.selection import Options
@@ -28,6 +29,7 @@ class ScoredSwaps(Swaps):
     ) -> None:
         super().__init__(options)
         self._descent = descent
+        self.limited = isinstance(descent.objective, Composite) and bool(descent.objective.limits)
         graph = options.space.graph
         size = cases * max(len(graph.weights), len(graph.nodes))
         self._batch = max(_BATCH_NUMBERS // size, 1)

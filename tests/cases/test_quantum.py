@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 from gradnet_core import Budget, DesignSpace, InputError, Network, objective, optimize
+from gradnet_core._deadline import time_limit
 from gradnet_core._objectives._bottlenecks import bottlenecks, torch_bottlenecks
 from gradnet_platform._problem.problem import load_problem
 from gradnet_platform._problem.task import build_task
@@ -90,6 +91,37 @@ def test_the_example_ends_at_the_uniform_minimum_spanning_tree():
     assert result.network.to_numpy() == pytest.approx(best)
     assert result.value == pytest.approx(bits(best.max()))
     assert (result.metrics["components"], result.metrics["links"]) == (1, 49)
+    shares = {stage["name"]: stage["value"] / result.value for stage in result.stages}
+    assert shares["start"] < 0.1
+    assert 0.85 < shares["descend"] < shares["finish"]
+
+
+def test_the_finishing_step_needs_no_descent_but_keeps_to_the_deadline():
+    costs, goal = distances(11, 30), capacity()
+    space, best = space_of(costs), bits(uniform_mst(costs).max())
+    assert optimize(space, goal, {"steps": 0}).value == pytest.approx(best)
+    first = optimize(space, goal, {"steps": 0, "finish": False}).network
+    with time_limit(0):
+        hurried = first.with_weights(torch.tensor(goal.finish(first)))
+    assert float(goal(first)) < float(goal(hurried)) < 0.5 * best
+
+
+def test_it_serves_inside_a_loss_without_being_started():
+    network = Network.from_graph(nx.complete_graph(4))
+    weights = torch.tensor(np.random.default_rng(0).uniform(0.2, 2, (2, 3, 6)), requires_grad=True)
+    batch = network.with_weights(weights)
+    truth = [[pair_capacities(matrix).mean() for matrix in row] for row in batch.to_numpy()]
+    assert capacity()(batch).detach().numpy() == pytest.approx(np.array(truth))
+    assert capacity().evaluate(batch, 0).value.numpy() == pytest.approx(np.array(truth))
+    assert torch.autograd.gradcheck(lambda w: capacity()(network.with_weights(w)), weights)
+
+
+def test_whole_links_of_one_size_join_as_many_sites_as_the_budget_allows():
+    costs = distances(8, 10)
+    total = 2 * minimum_spanning_tree(costs).sum()
+    space = space_of(costs, total / 10 * (1 + 1e-9), max_weight=1, whole=True)
+    result = optimize(space, capacity("min"), BRIEF)
+    assert result.network.to_numpy() == pytest.approx(1.0 * (uniform_mst(costs) > 0))
 
 
 def test_smoothing_does_most_of_the_work():
