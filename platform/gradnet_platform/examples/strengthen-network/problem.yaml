@@ -1,10 +1,10 @@
-# Which five lines to build or upgrade in an invented grid, for 150 km of line
+# Which new lines to build in an invented grid, with money for 150 km of line
 network:
   base: lines.csv
   nodes: stations.csv
   candidates: {within: 35}
   cost: distance
-  max_weight: 2
-  max_edges: 5
+  max_weight: 1
+  whole: true
 budget: {total: 300}  # an undirected line counts twice
 objective: {name: effective_resistance}
