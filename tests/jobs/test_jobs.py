@@ -30,7 +30,14 @@ from gradnet_platform._tracking.provenance import versions
 from gradnet_platform._tracking.store import open_client
 from gradnet_platform._tuning.campaign import load_campaign
 from harness import gradnet, result_of, started, until
-from job_project import assert_same_network, rows, run_here, write_limited_project, write_project
+from job_project import (
+    LIMITED,
+    assert_same_network,
+    rows,
+    run_here,
+    write_limited_project,
+    write_project,
+)
 from release.stored import JOB, OPTIMUM, curve, family, unpack_store
 
 PASSWORD = "correct-horse"
@@ -161,8 +168,11 @@ def test_an_infeasible_job_says_so_and_exits_with_1(cluster, tmp_path):
     done = gradnet("submit", *args, "--json", cwd=work, env=cluster.env, code=1)
     report = json.loads(done.stdout)
     assert report["status"] == "infeasible" and "jobs resume" not in done.stderr
-    fetch(JobStore(cluster.uri), report["job_id"], work / "o", overwrite=False)
-    result = result_of(work / "o")
+    for overwrite in (False, True):  # into a folder whose nodes.csv is an input
+        with pytest.warns(UserWarning, match="nodes.csv is yours"):
+            fetch(JobStore(cluster.uri), report["job_id"], tmp_path / "data", overwrite)
+        assert (tmp_path / "data/nodes.csv").read_text() == LIMITED["data/nodes.csv"]
+    result = result_of(tmp_path / "data")
     assert result["status"] == "infeasible"
     assert f"status  infeasible. {result['message']}" in done.stderr
     assert result["constraints"][0]["value"] >= 2.5 - 1e-9  # the others take 15 at most

@@ -3,27 +3,31 @@
 import json
 import re
 import tempfile
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gradnet_core import InputError
-from gradnet_platform._atomic import write_text
+from gradnet_platform._atomic import write_json, write_text
 from gradnet_platform._jobs.api import dashboard_address
 from gradnet_platform._jobs.bundle import INPUTS
 from gradnet_platform._jobs.client import find_job
 from gradnet_platform._jobs.job_store import JobStore, own_store
 from gradnet_platform._runs import folder
+from gradnet_platform._runs.results import NODES
 from gradnet_platform._tracking.delivery import Delivery
 
-_WRITTEN = (*folder.WRITTEN, INPUTS)
 _WITH_PATHS = ("problem.yaml", "best.yaml", "trials.csv", "campaign.json", "result.json")
 
 
-def check_out(out: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> None:
-    """Refuse a folder in which a job's results would replace something unasked."""
-    folder.check_folder(out, "", _WRITTEN, inputs, resume=False, overwrite=overwrite)
+def check_out(out: Path, overwrite: bool, inputs: Sequence[Path] = ()) -> list[str]:
+    """The names that a job's results may take here. Refuses to replace anything unasked."""
+    usable = folder.Folder(out, "run", (), resume=False, overwrite=True).names
+    names = [name for name in (*folder.WRITTEN, INPUTS) if name != NODES or name in usable]
+    folder.check_folder(out, "", names, inputs, resume=False, overwrite=overwrite)
+    return names
 
 
 def find_store(job: str, address: str | None) -> JobStore:
@@ -48,9 +52,11 @@ def fetch(store: JobStore, job: str, out: Path, overwrite: bool) -> None:
             (inputs / INPUTS).rename(state / INPUTS)
         _localise(state, job)
         replace(Delivery.read(state), uri=store.shown).write(state)
-        check_out(out, overwrite)
-        folder.clear(out, _WRITTEN)
-        for name in _WRITTEN:
+        names = check_out(out, overwrite)
+        if NODES not in names:
+            _leave_nodes_alone(state, out)
+        folder.clear(out, names)
+        for name in names:
             if (state / name).exists():
                 (state / name).rename(out / name)
 
@@ -59,6 +65,20 @@ def read_summary(out: Path) -> dict[str, Any] | None:
     """A folder's campaign.json or result.json, if it has one yet."""
     files = filter(Path.is_file, (out / "campaign.json", out / "result.json"))
     return next((json.loads(file.read_text("utf-8")) for file in files), None)
+
+
+def _leave_nodes_alone(state: Path, out: Path) -> None:
+    """The folder's nodes.csv is the user's, so no later --overwrite may take it for a result."""
+    for file in filter(
+        Path.is_file, (state / f"checkpoints/{k}.json" for k in ("run", "campaign"))
+    ):
+        manifest = json.loads(file.read_text("utf-8"))
+        written = [name for name in manifest.get("written", ()) if name != NODES]
+        write_json(file, {**manifest, "written": written})
+    if (state / NODES).exists():
+        warnings.warn(
+            f"{out / NODES} is yours: see network.graphml for the variables.", stacklevel=1
+        )
 
 
 def _localise(state: Path, job: str) -> None:

@@ -4,6 +4,7 @@ It reads the output folder's path from standard input, and delivers until that i
 it does when the parent ends in any way. Delivering a record twice changes nothing.
 """
 
+import gc
 import json
 import math
 import os
@@ -219,7 +220,10 @@ def main() -> None:
     os.nice(5)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # Ray and Slurm signal every process of a job
     os.environ.setdefault("AWS_MAX_ATTEMPTS", "1")  # the retries are ours
+    gc.disable()  # importing makes many objects that stay, and hardly any garbage
     store.import_mlflow()
+    gc.freeze()
+    gc.enable()
     if not (line := sys.stdin.readline()):
         return
     out, closed = Path(json.loads(line)), threading.Event()
