@@ -37,7 +37,7 @@ def examine_gpus(nodes: Nodes) -> Iterator[Finding]:
     wait = _GROW_SECONDS if nodes.autoscaling else _WAIT_SECONDS
     kinds = [name for name in ray.cluster_resources() if name.startswith("accelerator_type:")]
     usable = True
-    for kind in [name.partition(":")[2] for name in kinds] or [None]:
+    for kind in [name.partition(":")[2] for name in kinds] or [""]:
         for finding in _on_one_card(kind, wait):
             usable &= finding.ok
             yield finding
@@ -73,7 +73,7 @@ def compare_with_cpu(name: str, radius: float, device: str) -> str:
         if (used := result.network.weights.device.type) != place:
             raise gn.GradNetError(f"it ran on {used}, not on {place}.")
         found.append(np.append(result.network.weights.cpu().numpy(), result.value))
-    if not np.allclose(*found, rtol=1e-5, atol=1e-8):
+    if not np.allclose(found[0], found[1], rtol=1e-5, atol=1e-8):
         raise gn.GradNetError(f"it is {np.abs(found[0] - found[1]).max():.2g} from the CPU's.")
     return "agrees with the CPU"
 
@@ -159,7 +159,7 @@ class _Card:
         return _tried(test, *args)
 
 
-def _on_one_card(kind: str | None, wait: float, device: str = "cuda") -> Iterator[Finding]:
+def _on_one_card(kind: str, wait: float, device: str = "cuda") -> Iterator[Finding]:
     import ray
 
     tests: dict[str, tuple[Any, ...]] = {
@@ -172,7 +172,8 @@ def _on_one_card(kind: str | None, wait: float, device: str = "cuda") -> Iterato
         for case, nodes in BENCHMARK
     }
     part = kind or "GPU"
-    card: Any = ray.remote(num_cpus=1, num_gpus=1, accelerator_type=kind)(_Card).remote()
+    needs: dict[str, Any] = {"num_cpus": 1, "num_gpus": 1, "accelerator_type": kind or None}
+    card: Any = ray.remote(**needs)(_Card).remote()
     try:
         first = card.call.remote(try_device, device)
         if not ray.wait([first], timeout=wait)[0]:
