@@ -1,6 +1,7 @@
 """Batches of networks, for methods that take one network at a time or little memory at once."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,7 @@ from gradnet_core._convex import Tangent
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
 
+_FEW = 20_000  # ends of edges, up to which SciPy's overhead is most of a search for components
 _CHUNK_NUMBERS = 1 << 22  # entries in one batch of full matrices
 
 
@@ -51,9 +53,17 @@ def components(network: Network) -> Array:
     """A label for each node's strong component, shape (..., N). No two networks share a label."""
     shape, ends = (*network.weights.shape[:-1], network.num_nodes), joined(network)
     size = int(np.prod(shape))
-    links = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(size, size))
-    labels = connected_components(links, network.directed, connection="strong")[1]
-    return np.asarray(labels, np.int64).reshape(shape)
+    label = _remembered if ends.size <= _FEW else _labels
+    return label(ends.astype(np.int64).tobytes(), size, network.directed).reshape(shape).copy()
+
+
+def _labels(ends: bytes, size: int, directed: bool) -> Array:
+    source, target = np.frombuffer(ends, np.int64).reshape(2, -1).copy()
+    links = sp.csr_array((np.ones(len(source)), (source, target)), shape=(size, size))
+    return np.asarray(connected_components(links, directed, connection="strong")[1], np.int64)
+
+
+_remembered = lru_cache(maxsize=8)(_labels)
 
 
 def in_pieces(network: Network) -> Tensor:

@@ -163,17 +163,22 @@ def _inverse(network: Network, shift: Tensor) -> _Inverse:
     dense = is_dense(network.num_nodes, network.edges.shape[1])
     if dense or (solver := _SOLVERS[network.directed](network)).method == "dense":
         matrix = network.laplacian() + torch.diag_embed(shift)
+        if not _is_dominant(network, shift) and torch.linalg.lu_factor_ex(matrix.detach())[2].any():
+            raise sparse_system.singular()
 
         def inverse(b: Tensor, adjoint: bool) -> Tensor:
             x: Tensor = torch.linalg.solve_ex(matrix.mH if adjoint else matrix, b.mT)[0].mT
-            if not x.isfinite().all() and b.isfinite().all():
-                raise sparse_system.singular()
             return x
 
         return inverse
     rows = zip(network.weights.detach().cpu().numpy(), shift.numpy(force=True), strict=True)
     systems = [_prepare(network, solver, *row) for row in rows]
     return lambda b, adjoint: _sparse(network, shift, b, systems, adjoint)
+
+
+def _is_dominant(network: Network, shift: Tensor) -> bool:
+    """Whether no terms can cancel, so that a shift in each closed set makes the matrix regular."""
+    return not shift.is_complex() and bool((network.weights >= 0).all() and (shift >= 0).all())
 
 
 def _prepare(
@@ -198,13 +203,24 @@ class _SparseSolve(torch.autograd.Function):
     """The backward pass is the adjoint solve with the same factors, and differentiable in turn."""
 
     @staticmethod
-    def forward(ctx: Any, weights: Tensor, shift: Tensor, b: Tensor, setting: Any) -> Tensor:
-        ctx.setting, (_, systems, adjoint) = setting, setting
+    def forward(weights: Tensor, shift: Tensor, b: Tensor, setting: Any) -> Tensor:
+        _, systems, adjoint = setting
         blocks = zip(systems, b.numpy(force=True), strict=True)
         solved = np.stack([inverse(block.T, adjoint).T for inverse, block in blocks])
-        x = torch.as_tensor(solved, device=b.device)
-        ctx.save_for_backward(weights, shift, x)
-        return x
+        return torch.as_tensor(solved, device=b.device)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        weights, shift, _, ctx.setting = inputs
+        ctx.save_for_backward(weights, shift, output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        """Only b can be mapped over, and its vectors join the others of each system."""
+        weights, shift, b, (network, systems, adjoint) = inputs
+        b = b.movedim(in_dims[2], 1)
+        x = _sparse(replace(network, weights=weights), shift, b.flatten(1, 2), systems, adjoint)
+        return x.unflatten(1, b.shape[1:3]), 1
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:

@@ -1,5 +1,7 @@
 """`solve` against NumPy's pseudo-inverse, and its gradients against finite differences."""
 
+from functools import partial
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -61,6 +63,19 @@ def test_first_and_second_derivatives(kind):
     for shift in ((), (draw(9),), (draw(9) * (1 + 1j),)):
         assert torch.autograd.gradcheck(solved, inputs + shift, fast_mode=True)
         assert torch.autograd.gradgradcheck(solved, inputs + shift, fast_mode=True)
+
+
+@pytest.mark.parametrize("kind", GRAPHS)
+def test_vmap_over_the_demands(kind):
+    network, b = Network.from_graph(GRAPHS[kind]), draw(4, 9)
+    weights = network.weights.requires_grad_()
+    for shift in (None, 0.3):
+        mapped = torch.vmap(partial(solve, network, shift=shift), randomness="different")(b)
+        found, expected = (
+            (x, *torch.autograd.grad(x.square().sum(), (weights, b)))
+            for x in (mapped, solve(network, b, shift))
+        )
+        torch.testing.assert_close(found, expected)
 
 
 def test_node_values_and_precision():
