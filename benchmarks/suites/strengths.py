@@ -18,7 +18,7 @@ TASKS = {  # a title, the cap, and the budget for each node
     "consensus_rate": ("fastest-mixing Markov chain", 1, None),
 }
 GRID_CAP = 5
-PATIENCE = 20  # seconds for a rival under --quick, and a tenth of what it has otherwise
+PATIENCE = 40  # seconds for a rival under --quick, and a third of what it has otherwise
 
 
 def links_of(graph: str) -> sp.csr_array:
@@ -100,7 +100,7 @@ def contest(name: str, solvers: list[str], patience: float) -> Iterator[Row]:
 def rows(quick: bool) -> Iterator[Row]:
     for name in TASKS:
         solvers = ["Clarabel"] if name == "algebraic_connectivity" or not quick else []
-        yield from contest(name, solvers + ["SCS"] * (not quick), PATIENCE * (1 if quick else 10))
+        yield from contest(name, solvers + ["SCS"] * (not quick), PATIENCE * (1 if quick else 3))
     if POWER_GRID.exists():
         us = measure(ours, "algebraic_connectivity", "power grid", GRID_CAP, 0.01)
         assert us
