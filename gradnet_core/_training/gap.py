@@ -24,5 +24,6 @@ def relative_gap(
         return None
     size = max(abs(bound), abs(value))
     distance = bound - value if maximize else value - bound
-    scale = abs(initial) if initial and math.isfinite(initial) and not bound else size
+    at_zero = initial and math.isfinite(initial) and not (bound and value)
+    scale = abs(initial or 0) if at_zero else size
     return 0.0 if abs(distance) <= _ROUNDING * scale else distance / size
