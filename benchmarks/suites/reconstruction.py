@@ -60,7 +60,7 @@ def peer(model: str, noise: float, seeds: int, steps: int) -> dict[str, Any]:
     faults, seconds = [], []
     for seed in range(seeds):
         case = Case.make(model, seed, noise)
-        signed = {"undirected": False, "delta_sign": "free", "final_sign": "free"}
+        signed = {"directed": True, "delta_sign": "free", "final_sign": "free"}
         rules = signed if model == "tanh" else {}
         found = GradNet(40, budget=np.abs(case.truth).sum(), rand_init_weights=False, **rules)
         options = {"optim_kwargs": {"lr": 0.1}, "device": "cpu", "seed": 0, "verbose": False}

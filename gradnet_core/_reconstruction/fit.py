@@ -83,7 +83,8 @@ class Fit:
         """Whether samples say so little of each other that a wrong network may fit as well."""
         record = self.record
         far = (0.5 if record.circular else 1.25) * record.spread
-        unexplained = self.review.noise.over(record.interval) > 0.1 * record.motion**2
+        measured, driven = self.review.noise.levels * [1, record.interval]
+        unexplained = driven > 0.1 * record.motion**2 or measured > 0.4 * record.spread**2
         return bool(record.motion > far and unexplained)
 
     def affords(self, unknowns: int) -> bool:

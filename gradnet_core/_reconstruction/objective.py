@@ -24,6 +24,7 @@ from gradnet_core._reconstruction.rules import within_rules
 from gradnet_core._reconstruction.unknowns import Unknowns
 
 _ACCURATE, _ROUGH = 1e-8, 1e-4  # the integrator's tolerances, as shares of the record's motion
+_MANY = 50_000  # candidates: with more, one step of descent costs as much as a round of the fit
 _START_EDGES = 3  # for each node, taken over from the descent
 
 
@@ -65,7 +66,7 @@ class Fitting(Objective):
         record = self._prepared(base_network(space))[0]
         # The finish needs only a rough start, but such rules may keep it from its answer.
         train: dict[str, Any] = {"optimizer": "lbfgs", "init": "uniform", "tolerance": 1e-6}
-        train["steps"] = 100 if space.budget or space._strengths else 1
+        train["steps"] = 100 if space.budget or space._strengths else int(space.size <= _MANY)
         if not (space.budget and space.budget.exact):
             # Only the record knows the unit of time: start with strengths as large as its rates.
             rate = min(record.motion / (record.spread or 1.0), 1.0) / record.interval

@@ -4,15 +4,17 @@ It is stepwise regression by the sweep operator: an unknown enters or leaves by 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 
 Solve = Callable[[Array], Array]
@@ -36,7 +38,14 @@ def solver(normal: Any, prior: Array | float = 0.0) -> Solve:
         matrix = sp.csc_array(normal * scale * scale.T + sp.diags_array(extra))
         lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         return lambda columns: scale * lu.solve(scale * columns)
-    factor = cho_factor(_dense(normal) * scale * scale.T + np.diag(extra), check_finite=False)
+    for more in (0, 1e3 * _RIDGE, 1e6 * _RIDGE):
+        with suppress(LinAlgError):
+            matrix = _dense(normal) * scale * scale.T
+            matrix[np.diag_indices_from(matrix)] += extra + more
+            factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+            break
+    else:
+        raise DivergenceError("the model's derivatives are not finite along the record.")
     return lambda columns: scale * cho_solve(factor, scale * columns, check_finite=False)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from gradnet_core._deadline import out_of_time
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._reconstruction import noise
@@ -115,14 +116,17 @@ def _spread(fit: Fit, which: Array, prior: Array | float, doubt: float) -> Array
         variances = variance * solve(np.eye(len(which))).diagonal()
     else:
         found, rng, variances = fit.review.noise, np.random.default_rng(1), np.zeros(len(which))
-        sizes = np.sqrt(found.levels * widening)
+        sizes, done = np.sqrt(found.levels * widening), 0
         for measured, driven in noise.draws(last.filter, _DRAWS, found.shares):
             slopes = regressors.slopes(last.filter.whiten(sizes[0] * measured + sizes[1] * driven))
             slopes = slopes[places]
             slopes += (
                 variance * np.sqrt(prior + 0 * which)[:, None] * rng.standard_normal(slopes.shape)
             )
-            variances += np.square(solve(slopes)).sum(1) / _DRAWS
+            variances += np.square(solve(slopes)).sum(1)
+            if (done := done + slopes.shape[1]) >= _DRAWS // 10 and out_of_time():
+                break
+        variances /= done
     if np.any(prior):  # the free ones would move if the others were let in
         slopes = regressors.slopes(last.residuals)[places]
         variances = np.maximum(variances, np.square(solve(slopes)[:, 0]) / 2)

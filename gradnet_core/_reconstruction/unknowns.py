@@ -124,7 +124,8 @@ class Unknowns:
         for rows in self.model.chunks(len(x)):
             rates = self.model.rate(t[rows], x[rows], network.with_weights(weights))
             for total, slope in zip(found, tensors, strict=True):
-                total += torch.autograd.grad(rates, weights, slope[rows], retain_graph=True)[0]
+                product = (rates * slope[rows]).sum()  # `grad_outputs` would first import SymPy
+                total += torch.autograd.grad(product, weights, retain_graph=True)[0]
         return np.asarray(found.nan_to_num(0, 0, 0).cpu().numpy())
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm, solve_continuous_lyapunov
 
 from gradnet_core import Budget, DesignSpace, InputError, Network, TimeSeries, objective, optimize
 from gradnet_core._errors import Note
@@ -77,6 +78,7 @@ CASES = {
     "exact budget": {"space": {"budget": Budget(per_node=3)}},
     "budget at most": {"space": {"budget": Budget(per_node=3, exact=False)}},
     "strengths": {"space": {"strength": 3}},
+    "max_edges": {"space": {"max_edges": 25}},
     "base": {"space": {"base": nx.path_graph(N), "changes": "any"}},
     "soon locked": {"omega": OMEGA / 10},
     "uneven, fast": {"times": UNEVEN, "omega": OMEGA + 200},
@@ -121,8 +123,6 @@ def linear(t, x, network):
 @pytest.mark.parametrize(("measured", "driven"), [(0.02, 0), (0, 0.1), (0.02, 0.1)])
 def test_intervals_cover_the_truth(measured, driven):
     """Three rings of five nodes are three independent records, here simulated exactly."""
-    from scipy.linalg import expm, solve_continuous_lyapunov
-
     pairs = nx.disjoint_union_all([nx.complete_graph(5, nx.DiGraph)] * 3)
     rings = nx.to_numpy_array(nx.disjoint_union_all([nx.cycle_graph(5)] * 3))
     found = []

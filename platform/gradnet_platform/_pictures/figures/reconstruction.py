@@ -97,6 +97,7 @@ def _draw_intervals(axes: Axes, found: Graph, truth: Graph | None) -> None:
     if truth is not None and len(places):
         style = {"color": INK, "markersize": 3, "markeredgewidth": 0.6, "zorder": 3}
         axes.plot(places, weights_on(shown, truth), "x", label="reference", **style)
+    axes.locator_params("x", integer=True)
     axes.axhline(0, color=MUTED, linewidth=0.6)
     axes.set_ylim(np.clip(axes.get_ylim(), -2 * height, 2 * height).tolist())
     if len(places):
