@@ -66,7 +66,10 @@ class Fitting(Objective):
         record = self._prepared(base_network(space))[0]
         # The finish needs only a rough start, but such rules may keep it from its answer.
         train: dict[str, Any] = {"optimizer": "lbfgs", "init": "uniform", "tolerance": 1e-6}
-        train["steps"] = 100 if space.budget or space._strengths else int(space.size <= _MANY)
+        cheap = space.size <= _MANY and not space.rules.max_edges  # which adds a search of swaps
+        train["steps"] = (
+            100 if space.budget or space._strengths or space.rules.whole else int(cheap)
+        )
         if not (space.budget and space.budget.exact):
             # Only the record knows the unit of time: start with strengths as large as its rates.
             rate = min(record.motion / (record.spread or 1.0), 1.0) / record.interval

@@ -78,7 +78,7 @@ CASES = {
     "exact budget": {"space": {"budget": Budget(per_node=3)}},
     "budget at most": {"space": {"budget": Budget(per_node=3, exact=False)}},
     "strengths": {"space": {"strength": 3}},
-    "max_edges": {"space": {"max_edges": 25}},
+    "max_edges": {"space": {"max_edges": 25}, "steps": 0},
     "base": {"space": {"base": nx.path_graph(N), "changes": "any"}},
     "soon locked": {"omega": OMEGA / 10},
     "uneven, fast": {"times": UNEVEN, "omega": OMEGA + 200},
@@ -96,7 +96,9 @@ def test_wrapped_phases_give_the_network(case):
     series = record(matrix, omega, case.get("times", EVEN), missing=case.get("missing", 0))
     goal = goal_of(replace(series, times=series.times * unit), omega / unit)
     space = DesignSpace(nodes=N, **case.get("space", {}))
-    result = optimize(space, goal, {"dtype": case.get("dtype", "float64"), "steps": 2})
+    result = optimize(
+        space, goal, {"dtype": case.get("dtype", "float64"), "steps": case.get("steps", 2)}
+    )
     assert_finds(result, matrix / unit, 1e-6 / unit)
 
 
