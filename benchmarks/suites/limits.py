@@ -148,7 +148,7 @@ def knapsacks(kind: str, candidates: int, instances: int) -> dict[str, Any]:
         values = _every_value(kind, lines, prices / (budget.total or 1), demand)
         seconds, brute = seconds + result.seconds, brute + time.perf_counter() - began
         shares.append(
-            min(result.value / values.max(), 2.0) if "conn" in kind else values.min() / result.value
+            result.value / values.max() if "conn" in kind else values.min() / result.value
         )
     exact = sum(bool(share > 1 - 1e-9) for share in shares)
     return {"seconds": seconds, "brute": brute, "exact": exact, "worst": min(shares)}

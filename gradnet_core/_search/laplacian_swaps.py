@@ -56,8 +56,10 @@ class LaplacianSwaps(Swaps):
             self._building = 4000 + 6 * n + count / 8
             rounds = _ROUNDS if self._shared else max(_ROUNDS * 0.7 - count / 3e4, _ROUNDS / 3)
             self.allowance = rounds * self._building
-            # Where the candidates fill the factor in, a step costs as much as many rounds.
-            self.relaxing_steps = 15 if self._shared else 3 * (count <= _SPARSE * n)
+            # Where the candidates fill the factor in, a step costs as much as many rounds. But
+            # rounds alone cannot place more edges than a few pools hold.
+            worthwhile = self._shared or options.most > POOL / 2
+            self.relaxing_steps = 20 if worthwhile else 3 * (count <= _SPARSE * n)
         self._kept: tuple[Array, Laplacian | None] | None = None
 
     def warm_up(self) -> None:
@@ -124,7 +126,8 @@ class LaplacianSwaps(Swaps):
         if self._edges.shape[1] > _SPARSE * self._n:
             return None
         solver = LaplacianSolver(self._n, self._edges)
-        return solver if solver.work < _LITTLE_FILL * self._n else None
+        mostly = solver.method == "factor" and 2 * self.options.most >= len(self.options.edge)
+        return solver if mostly or solver.work < _LITTLE_FILL * self._n else None
 
     def _laplacian(self, change: Array) -> Laplacian:
         """L, ready to solve with. Raises `DivergenceError` for a network in pieces."""

@@ -22,6 +22,7 @@ from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._search.search import Choice
+from gradnet_core._search.swaps import NO_VALUE
 from gradnet_core._training.descent import Descent, Found
 from gradnet_core._training.gap import relative_gap, tightest
 from gradnet_core._training.loop import Observer, Progress, tell
@@ -193,7 +194,8 @@ class Rounding:
                 "No choice of edges was found that keeps the limits on the nodes' strengths. "
                 "Loosen them, or allow more edges to change."
             )
-        if not math.isfinite(stage.best_value):
+        split = self._swaps and not stage.best_value  # λ₂ is 0 for every network in pieces
+        if not math.isfinite(stage.best_value) or (split and self._loss(stage.best) >= NO_VALUE):
             raise DivergenceError(
                 "No choice of edges was found for which the objective has a value: it may need a "
                 "connected network. Raise network.max_edges or the budget."
@@ -236,10 +238,14 @@ class Rounding:
         """Make these the best weights. The estimator's own value is `quickly` had, and as good."""
         stage = self._stage
         if quickly and self._swaps:
-            stage.best_value = self._swaps.value(self._swaps.loss(self._space.change(weights)))
+            stage.best_value = self._swaps.value(self._loss(weights))
         else:
             stage.best_violation, _, stage.best_value = self._descent.score(self._network(weights))
         stage.best = weights
+
+    def _loss(self, weights: Array) -> float:
+        assert self._swaps is not None
+        return self._swaps.loss(self._space.change(weights))
 
     def _offer(self, weights: Array, allowing: float = 0.0) -> bool:
         """Keep these weights if they are no worse. Says whether they are better."""

@@ -134,13 +134,14 @@ def test_exact_strengths_give_the_best_regular_graph():
 
 def test_strengths_that_no_whole_edges_meet_are_named():
     with pytest.raises(DivergenceError, match="strength"):
-        optimize(DesignSpace(nodes=5, max_weight=1, strength=3, whole=True), LAMBDA2, QUICK)
+        optimize(DesignSpace(nodes=5, max_weight=1, strength=3, whole=True), LAMBDA2, {"steps": 5})
 
 
-def test_a_budget_that_cannot_connect_the_network_is_named():
+@pytest.mark.parametrize("goal", [LAMBDA2, RESISTANCE])
+def test_a_budget_that_cannot_connect_the_network_is_named(goal):
     space = DesignSpace(nodes=6, max_weight=1, budget=Budget(total=6), whole=True)
     with pytest.raises(DivergenceError, match="connected"):
-        optimize(space, RESISTANCE, QUICK)
+        optimize(space, goal, {"steps": 10})
 
 
 def test_the_cheapest_lines_that_meet_a_limit(by_swaps):
