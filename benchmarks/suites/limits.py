@@ -176,13 +176,13 @@ def _contest_rows(work: Callable[[Any], str], *arguments: Any) -> Iterator[Row]:
         names = ["Frank-Wolfe" if rival == "frank_wolfe" else "greedy" for rival in rivals]
         beside = [(name, other[0]) for name, other in zip(names, others, strict=True)]
         beside += [("the published value", _PUBLISHED[case])] if case in _PUBLISHED else []
-        shares = "".join(f", {value / other:.2%} of {name}" for name, other in beside)
+        shares = "".join(f", {value / other:.3%} of {name}" for name, other in beside)
         versus = speedup(seconds, others[0][1], names[0]) if others else ""
         symbol = {"a": "λ₂", "e": "R", "s": "ρ"}[objective[0]]
-        quality = f"{symbol} {value:.6g}{shares}; bound {bound:.6g}"
+        quality = f"{symbol} {value:.7g}{shares}; bound {bound:.6g}"
         yield Row(work(case), "ours", quality, seconds, None, run.megabytes, versus)
         for name, (other, taken) in zip(names, others, strict=True):
-            yield Row(work(case), name, f"{symbol} {other:.6g}", taken)
+            yield Row(work(case), name, f"{symbol} {other:.7g}", taken)
 
 
 def rows(quick: bool) -> Iterator[Row]:
@@ -194,7 +194,7 @@ def rows(quick: bool) -> Iterator[Row]:
             "intel",
             [10, 50, 90] if quick else [*range(10, 100, 10)],
             connectivity,
-            both,
+            both[:1] if quick else both,
         ),
         (
             "10,000 poses, {}% of the closures".format,
@@ -221,7 +221,7 @@ def rows(quick: bool) -> Iterator[Row]:
         (
             "`CA-GrQc.txt`, {:,} edges cut".format,
             "coauthors",
-            [200 if quick else 1000],
+            [1000],
             "spectral_radius",
             ["greedy_radius"],
         ),

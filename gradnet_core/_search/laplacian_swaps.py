@@ -26,6 +26,7 @@ from gradnet_core._spectral.resistance import SparseResistance
 
 _SMALL = 200  # nodes, up to which everything is dense
 _DENSE_TREES = 600  # nodes, if most edges are still to be chosen, from many candidates
+_CHEAP_STEP = 4000  # nodes and candidates
 _ROUNDS = 30  # of a large network
 _SPARSE, _LITTLE_FILL = 20, 2000  # edges, and work of a factorisation, per node
 _EXACT_TERMINALS, _EXACT_WORK = 2000, 1e9  # for the resistance's exact greedy rule
@@ -59,7 +60,7 @@ class LaplacianSwaps(Swaps):
             # Where the candidates fill the factor in, a step costs as much as many rounds. But
             # rounds alone cannot place more edges than a few pools hold.
             worthwhile = self._shared or options.most > POOL / 2
-            self.relaxing_steps = 20 if worthwhile else 3 * (count <= _SPARSE * n)
+            self.relaxing_steps = 20 if worthwhile else 10 * (n + count <= _CHEAP_STEP)
         self._kept: tuple[Array, Laplacian | None] | None = None
 
     def warm_up(self) -> None:

@@ -110,8 +110,9 @@ class Search:
         first = self._judged(given)
         if (choices := starts.every_choice(options, swaps.trials)) is not None:
             return State((self._best_of_all(first, choices),), idle=_PATIENCE)
-        found = self._each_judged(self._starts(relaxed))
-        trees = self._each_judged(starts.trees(options, swaps.gradients + swaps.trials // 16))
+        found = self._each_judged(self._starts(relaxed))  # one at least, however late it is
+        stars = starts.trees(options, swaps.gradients + swaps.trials // 16)
+        trees = () if self._stopping() else self._each_judged(stars)
         # A star's hub says more of where its swaps will lead than its own loss does.
         ranked = sorted([first, *found, *trees])
         places = {choice: place for place, choice in reversed(list(enumerate(ranked)))}
@@ -180,9 +181,8 @@ class Search:
         if self._swaps.loss(first) >= NO_VALUE:
             joined = starts.spanning(options, np.abs(options.full) / options.shares)
             first = first if joined is None else joined
-        else:
-            yield first
         yield from self._greedy(first, random)
+        yield first
 
     def _greedy(self, first: Array, random: np.random.Generator) -> Iterator[Array]:
         """The greedy rules that can be afforded: by the gradient, and by the true gains."""
@@ -215,7 +215,7 @@ class Search:
 
     def _each_judged(self, changes: Iterable[Array]) -> Sequence[Choice]:
         found = []
-        for change in () if self._stopping() else changes:
+        for change in changes:
             found.append(self._judged(change))
             if self._stopping():
                 break
