@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,14 @@ import numpy as np
 from gradnet_core._dynamics import control
 from gradnet_core._dynamics.control import Control
 from gradnet_core._dynamics.methods import Method
-from gradnet_core._dynamics.noise import Noise
+from gradnet_core._dynamics.noise import Noise, block_length
 from gradnet_core._dynamics.states import blow_up
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 
 ADVICE = "The dynamics blow up on this network, or a fixed `step` is too long for them."
-_RECORDED_NUMBERS = 1 << 23  # of states between checkpoints
-_FEWEST_STEPS, _MOST_STEPS = 32, 1 << 14  # in a chunk
+_RECORDED_NUMBERS = 1 << 23  # of the latest states, kept for the way back beside the checkpoints
+_FEWEST_STEPS, _USUAL_STEPS = 32, 256  # between checkpoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +41,19 @@ class Course:
     max_steps: int
     noise: Noise | None
 
-    @property
+    @cached_property
     def chunk(self) -> int:
-        """The most steps between two checkpoints."""
-        steps = np.clip(_RECORDED_NUMBERS // max(len(self.atol), 1), _FEWEST_STEPS, _MOST_STEPS)
-        return int(steps if self.method.order else min(steps, len(self.stops)))
+        """The most steps between two checkpoints: whole blocks of noise."""
+        size = max(len(self.atol), 1)
+        steps = min(max(_RECORDED_NUMBERS // size, _FEWEST_STEPS), _USUAL_STEPS)
+        block = block_length(self.noise.width if self.noise else size)
+        steps = -(-steps // block) * block
+        return steps if self.method.order else min(steps, len(self.stops))
+
+    @property
+    def recorded_chunks(self) -> int:
+        """For how many of the last chunks every state is kept."""
+        return max(1, _RECORDED_NUMBERS // (self.chunk * len(self.atol)))
 
     def control(self) -> Control:
         """At the start."""

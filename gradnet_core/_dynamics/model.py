@@ -72,32 +72,29 @@ class Model:
         course = self.course(real, times)
         states = self._solve(course, real)
         if course.method.order and self.options.atol is None and not real.all():
-            at_zero, first = (real == 0).detach(), as_numbers(real)
-            reached = float(torch.where(at_zero, states.detach(), 0).abs().max())
-            guessed, found = (
-                typical_sizes(first, size)[first == 0][0] for size in (1, reached or 1)
-            )
-            if found < _FAR_SMALLER * guessed:
+            first, found = as_numbers(real), states.detach().reshape(len(times), -1)
+            reached = float(found.abs().amax(0).masked_fill(real.reshape(-1) != 0, 0).max()) or 1
+            guessed, right = (typical_sizes(first, size)[first == 0][0] for size in (1, reached))
+            if right < _FAR_SMALLER * guessed:
                 states = self._solve(self.course(real, times, reached), real)
         return from_reals(require_finite(states, times, ADVICE), self.like)
 
     def course(self, start: Tensor, times: Array, guess: float = 1.0) -> Course:
         """The steps and tolerances from a real state."""
         options, first, single = self.options, as_numbers(start), start.dtype != torch.float64
-        stages = int(np.clip(_STAGE_NUMBERS // max(len(first), 1), _FEWEST_STAGES, _MOST_STAGES))
+        stages = min(max(_STAGE_NUMBERS // max(len(first), 1), _FEWEST_STAGES), _MOST_STAGES)
         chosen = method(options.method, stages if options.method == "stiff" else 0)
         pulsed = any(found.pulsed for found in self.traces)
         marks = landings(times, self.jumps, pulsed or not len(chosen.within))
         coarse = single or any(found.single for found in self.traces)
         share = 1e-6 if single else min(1e-9, options.rtol / 100)
+        atol = np.full(len(first), options.atol or share * typical_sizes(first, guess))
         course = Course(
             chosen,
             times,
             marks[1:],
             options.rtol,
-            np.full(len(first), options.atol)
-            if options.atol
-            else share * typical_sizes(first, guess),
+            atol,
             least=0.0 if options.atol else 1e-7 if single else 1e-16,
             rounding=(2e-7 if coarse else 4e-16) if pulsed or len(self.jumps) else 0.0,
             first_step=options.first_step or _FIRST_STEP * abs(times[-1] - times[0]),
@@ -109,11 +106,8 @@ class Model:
         halved, noise = halving(), None
         steps = grid(marks, options.step or self._noisy_step(course, start), halved)
         if options.noise is not None:
-            seed = (
-                int(torch.randint(2**62, (), device="cpu"))
-                if options.seed is None
-                else options.seed
-            )
+            seed = options.seed
+            seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
             noise = Noise(seed, self.like.numel(), self.like.is_complex(), halved)
         return replace(course, stops=steps[1:], noise=noise)
 

@@ -1,6 +1,7 @@
 """A compiled solve or orbit, and its gradient, as operations of autograd."""
 
 import inspect
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
@@ -13,7 +14,7 @@ from torch import Tensor
 from gradnet_core._dynamics import control, native_steps, vectors
 from gradnet_core._dynamics.compiler.machine import Library, packed, passed
 from gradnet_core._dynamics.compiler.program import Kernel
-from gradnet_core._dynamics.compiler.translation import Floats, translate
+from gradnet_core._dynamics.compiler.translation import UNSET, Floats, translate
 from gradnet_core._dynamics.course import Chunk, Course, Run, probe
 from gradnet_core._dynamics.methods import DEGREE
 from gradnet_core._dynamics.native_steps import Function, NativeSteps
@@ -42,49 +43,49 @@ def _call(name: str, *arguments: Any) -> Any:
     return _integrator()[1][name](*map(passed, arguments))
 
 
-def _function(
-    kernel: Kernel, stages: int = 1, slopes: Sequence[Tensor | None] | None = None
-) -> Any:
-    """With slopes to add to, it can go backwards too."""
-    program, wanted = kernel.program, [slope for slope in slopes or () if slope is not None]
-    backward = None if slopes is None else program.backward.address("backward")
+def _function(kernel: Kernel, stages: int = 1) -> Any:
+    """With room for this many stages' work."""
     rooms = np.empty(stages * kernel.work), np.empty(kernel.work)
-    forward = program.forward.address("forward")
-    return packed(Function(forward, backward, kernel.table(wanted), *rooms, kernel.work))  # type: ignore[arg-type]
+    forward = kernel.program.forward.address("forward")
+    return packed(Function(forward, forward, kernel.table(), *rooms, kernel.work))  # type: ignore[arg-type]
+
+
+def _turn_back(function: Any, kernel: Kernel) -> list[Tensor | None]:
+    """Let a function go backwards. Returns the slopes by its inputs, to which it will add."""
+    slopes = kernel.new_slopes()
+    function.source.table[:] = kernel.table(slopes)
+    function.backward = kernel.program.backward.address("backward")
+    return slopes
 
 
 class NativeRun(Run):
-    """`Run` on the compiled steps. With `slopes` for each kernel's inputs, it is for going back."""
+    """`Run` on the compiled steps. If `recording`, it keeps what the way back needs.
+
+    That is the first state of each chunk, and every state of the last few.
+    """
 
     def __init__(
-        self,
-        course: Course,
-        kernels: Sequence[Kernel],
-        start: Tensor,
-        recording: bool = False,
-        slopes: Sequence[Any] = (None, None),
+        self, course: Course, kernels: Sequence[Kernel], start: Tensor, recording: bool = False
     ) -> None:
-        method, n, back = course.method, start.numel(), slopes[0] is not None
-        self.course, self.start, self.kernels = course, start, kernels
+        method, n, s = course.method, start.numel(), course.method.stages
+        self.course, self.kernels, self.recording = course, kernels, recording
+        self.like = start.detach()
         progress = course.control()
         self.control, self.times = packed(progress), progress.times
         self.marks, self.levels = progress.marks, progress.levels
-        stiff, s = len(method.reaches) > 0, method.stages
-        functions = [*map(_function, kernels, (s * back + 1, 1), slopes)]
-        self.ends = np.empty((2, n))
-        self.ends[0] = start.detach().reshape(-1).numpy()
-        self.outputs = np.empty((0 if back else len(course.times), n))
-        self.record = np.empty(((course.chunk + 1) * recording, n))
-        self.outputs[:1] = self.ends[0]
-        self.slopes = np.zeros(((s + 2 + DEGREE) * back, n))
-        inner = np.diff(method.starts).max() if stiff and back else max(3, s * back)
+        self.functions = [*map(_function, kernels, (s + 1, 1))]
+        self.ends, self.outputs = np.empty((2, n)), np.empty((len(course.times), n))
+        self.ends[0] = self.outputs[0] = self.like.reshape(-1).numpy()
+        self.checkpoints: list[Floats] = []
+        self.records: deque[tuple[Floats, Any]] = deque(maxlen=course.recorded_chunks)
+        stiff = len(method.reaches) > 0
+        inner = np.diff(method.starts).max() if stiff and recording else max(3, s)
         self.steps = packed(
             NativeSteps(
                 n=n,
-                f=functions[0],
-                g=functions[-1],
+                f=self.functions[0],
+                g=self.functions[-1],
                 noisy=len(kernels) - 1,
-                normals=np.empty(0),
                 stages=s,
                 weights=method.weights,
                 transposed=method.transposed,
@@ -101,38 +102,62 @@ class NativeRun(Run):
                 state=self.ends[0],
                 new=self.ends[1],
                 rates=np.empty((s + 2, n)),
-                inner=np.empty((max(inner, 3), n)),
+                inner=np.empty((inner, n)),
                 scratch=np.empty(n),
                 zeros=np.zeros(n),
                 mixed=np.empty(s + 2),
-                probe=probe(n) if stiff else np.empty(0),
                 direction=np.zeros(n),
                 outputs=self.outputs,
-                record=self.record,
                 recording=recording,
-                slopes=self.slopes,
+                probe=probe(n) if stiff else UNSET,
             )
         )
 
     def draw(self, first: int, count: int) -> None:
-        if self.course.noise:
-            self.normals = self.course.noise.rows(first, count)
-            self.steps.normals = self.normals.ctypes.data
+        self.normals = self.course.noise.rows(first, count) if self.course.noise else None
 
     def advance(self, most: int) -> int:
-        self.record[:1] = self._state()
+        if self.recording:
+            self.checkpoints.append(self._state().copy())
+            self.records.append((self._record(self.checkpoints[-1], most), self.normals))
+        self.steps.normals = passed(self.normals)
         return int(_call("Control.advance", self.control, self.steps, most))
 
     def current(self) -> Tensor:
-        return torch.tensor(self._state(), dtype=self.start.dtype).reshape(self.start.shape)
+        return self.like.new_tensor(self._state()).reshape(self.like.shape)
 
     def radius(self) -> float:
-        direction = probe(self.start.numel())
-        self.steps.probe = direction.ctypes.data
+        direction = probe(self.like.numel())
+        self.steps.probe = passed(direction)
         return float(_call("spectral_radius", self.steps, self.control.time))
 
+    def retrace(self, chunks: list[Chunk], given: Floats) -> list[Tensor | None]:
+        """From the outputs' slopes, those by the start and by the kernels' inputs."""
+        slopes = [*map(_turn_back, self.functions, self.kernels)]
+        s, last = self.course.method.stages, len(given) - 1
+        rows = np.zeros((s + 2 + DEGREE, self.like.numel()))
+        self.steps.slopes, self.steps.outputs = passed(rows), passed(given)
+        for chunk, first in zip(reversed(chunks), reversed(self.checkpoints), strict=True):
+            steps, held = (self.steps, chunk.marks, chunk.levels, len(chunk.levels)), self.records
+            if kept := bool(held):
+                record, self.normals = held.pop()
+            else:
+                record = self._record(first, len(chunk.levels))
+                self.draw(chunk.first, len(chunk.levels))
+            self.steps.record, self.steps.normals = passed(record), passed(self.normals)
+            if not kept:
+                _call("NativeSteps.replay", *steps)
+            last = _call("NativeSteps.retrace", *steps, self.times, last)
+        by_start = torch.from_numpy(rows[s].reshape(given[0].shape) + given[:1]).squeeze(0)
+        return [by_start, *(each for own in slopes for each in own)]
+
+    def _record(self, first: Floats, steps: int) -> Floats:
+        record = np.empty((steps + 1, len(first)))
+        record[0], self.steps.record = first, passed(record)
+        return record
+
     def _state(self) -> Floats:
-        return np.asarray(self.ends[int(self.steps.state != self.ends.ctypes.data)])
+        return np.asarray(self.ends[int(self.steps.state != passed(self.ends))])
 
 
 def _inputs(kernels: Sequence[Kernel]) -> list[Tensor]:
@@ -150,9 +175,8 @@ def _through_torch(
     """The gradients of `solve(start, *fields)` by the start and the kernels' inputs."""
     again = torch.is_grad_enabled()
     with torch.enable_grad():
-        start, *inputs = own = [
-            tensor.view_as(tensor) for tensor in saved
-        ]  # one may come of another
+        own = [tensor.view_as(tensor) for tensor in saved]  # one may have come from another
+        start, *inputs = own
         rest = iter(inputs)
         fields = [replace(k, tensors=[next(rest) for _ in k.tensors]).in_torch for k in kernels]
         wanted = [tensor for tensor in own if tensor.requires_grad]
@@ -173,39 +197,23 @@ def solve(
 
 
 class _Solve(torch.autograd.Function):
-    """It keeps the first state of each chunk, and every state of the last."""
-
     @staticmethod
     def forward(ctx: Any, run: NativeRun, review: Any, start: Tensor, *inputs: Tensor) -> Tensor:
-        ctx.chunks = [(chunk, run.record[:1].copy()) for chunk in run.chunks()]
-        review(run, ctx.chunks[-1][0])
-        ctx.course, ctx.kernels, ctx.record = run.course, run.kernels, run.record
+        ctx.run, ctx.chunks = run, list(run.chunks())
+        review(run, ctx.chunks[-1])
         ctx.save_for_backward(start, *inputs)
         return torch.from_numpy(run.outputs.reshape(-1, *start.shape))
 
     @staticmethod
     def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
-        course, kernels, saved = ctx.course, ctx.kernels, ctx.saved_tensors
-        if _needs_torch(slope):
+        run, saved = ctx.run, ctx.saved_tensors  # which fails if any has been changed in place
+        if not _needs_torch(slope):
+            return None, None, *run.retrace(ctx.chunks, slope.contiguous().resolve_neg().numpy())
 
-            def again(start: Tensor, f: Any, g: Any = None) -> Tensor:
-                return replayed(course, f, g, start, [chunk for chunk, _ in ctx.chunks], False)
+        def again(start: Tensor, f: Any, g: Any = None) -> Tensor:
+            return replayed(run.course, f, g, start, ctx.chunks, thrifty=False)
 
-            return None, None, *_through_torch(again, kernels, saved, slope)
-        slopes = [kernel.new_slopes() for kernel in kernels]
-        run = NativeRun(course, kernels, saved[0], ctx.record is None, slopes)
-        given, last = slope.contiguous().numpy(), len(course.times) - 1
-        record, ctx.record = run.record if ctx.record is None else ctx.record, None
-        run.steps.outputs, run.steps.record = given.ctypes.data, record.ctypes.data
-        for k, (chunk, first) in enumerate(reversed(ctx.chunks)):
-            steps = (run.steps, chunk.marks, chunk.levels, len(chunk.levels))
-            run.draw(chunk.first, len(chunk.levels))
-            if k or record is run.record:
-                record[:1] = first
-                _call("NativeSteps.replay", *steps)
-            last = _call("NativeSteps.retrace", *steps, run.times, last)
-        by_start = torch.from_numpy(run.slopes[course.method.stages]).view_as(slope[0]) + slope[0]
-        return None, None, by_start, *(each for own in slopes for each in own)
+        return None, None, *_through_torch(again, run.kernels, saved, slope)
 
 
 def orbit(kernel: Kernel, start: Tensor, first: int, count: int) -> Tensor:
@@ -236,10 +244,7 @@ class _Orbit(torch.autograd.Function):
                 return torch.stack(found)
 
             return None, None, None, *_through_torch(again, [ctx.kernel], inputs, slope)
-        slopes, carried = (
-            ctx.kernel.new_slopes(),
-            slope.clone(memory_format=torch.contiguous_format),
-        )
-        f, rooms = _function(ctx.kernel, 1, slopes), (carried.data_ptr(), np.empty(n))
-        _call("retrace_orbit", f, states.data_ptr(), *ctx.sizes, *rooms)
+        f, carried = _function(ctx.kernel), slope.clone(memory_format=torch.contiguous_format)
+        slopes = _turn_back(f, ctx.kernel)
+        _call("retrace_orbit", f, states.data_ptr(), *ctx.sizes, carried.data_ptr(), np.empty(n))
         return None, None, None, carried[0], *slopes

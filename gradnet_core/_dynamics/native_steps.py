@@ -6,7 +6,7 @@ This file is translated, as `compiler.translation` describes. A matrix is its ro
 from dataclasses import dataclass
 from math import sqrt
 
-from gradnet_core._dynamics.compiler.translation import Floats, Ints, Kernel, Table
+from gradnet_core._dynamics.compiler.translation import UNSET, Floats, Ints, Kernel, Table
 from gradnet_core._dynamics.control import stage_time, tempered, unstable_growth
 from gradnet_core._dynamics.methods import DEGREE
 from gradnet_core._dynamics.vectors import (
@@ -52,7 +52,6 @@ class NativeSteps:
     f: Function
     g: Function
     noisy: int
-    normals: Floats
     stages: int
     weights: Floats
     transposed: Floats
@@ -73,12 +72,14 @@ class NativeSteps:
     scratch: Floats
     zeros: Floats
     mixed: Floats  # an interpolant's weights
-    probe: Floats
     direction: Floats
     outputs: Floats  # going back, their slopes
-    record: Floats  # the state after each step of the chunk
     recording: int
-    slopes: Floats  # by each stage's state, by the end, and the moments of the outputs' slopes
+    # The rest is set when it is needed.
+    probe: Floats = UNSET
+    normals: Floats = UNSET
+    record: Floats = UNSET  # the chunk's first state, and that after each step
+    slopes: Floats = UNSET  # by each stage's state, by the end, and the outputs' slopes' moments
     keep: int = 0
 
     def begin(self, t: float, end: float, index: int) -> None:

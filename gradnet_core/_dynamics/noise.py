@@ -6,7 +6,12 @@ import numpy as np
 
 from gradnet_core._graph import Array
 
-_BLOCK_NUMBERS = 1 << 16  # drawn from one generator
+_BLOCK_NUMBERS = 1 << 15
+
+
+def block_length(width: int) -> int:
+    """How many steps' numbers are drawn from one generator."""
+    return max(1, _BLOCK_NUMBERS // width)
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Noise:
         return rows.repeat(2, 1) if self.paired else rows
 
     def _stream(self, stream: int, first: int, count: int) -> Array:
-        length = max(1, _BLOCK_NUMBERS // self.width)
+        length = block_length(self.width)
         skipped = first % length
         rows = np.empty((skipped + count, self.width))
         for block, row in enumerate(range(0, len(rows), length), first // length):

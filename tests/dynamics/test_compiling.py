@@ -155,7 +155,8 @@ def test_checkpoints_and_a_second_pass_give_the_same_gradient(options, monkeypat
 
     wanted = outcome(False)
     torch.testing.assert_close(outcome(True), wanted)
-    monkeypatch.setattr(course, "_MOST_STEPS", 2)
+    monkeypatch.setattr(course.Course, "chunk", 2)
+    monkeypatch.setattr(course.Course, "recorded_chunks", 2)
     torch.testing.assert_close(outcome(True), wanted)
 
 

@@ -175,7 +175,8 @@ def noisy(**options):
 def test_one_seed_is_one_path_in_every_way_of_running(monkeypatch):
     first = noisy(seed=3, compile=False)
     torch.testing.assert_close(noisy(seed=3, compile=True), first)
-    monkeypatch.setattr(course, "_MOST_STEPS", 33)
+    monkeypatch.setattr(course.Course, "chunk", 33)
+    monkeypatch.setattr(course.Course, "recorded_chunks", 2)
     torch.testing.assert_close(noisy(seed=3, compile=True), first)
     torch.testing.assert_close(noisy(seed=3, compile=False, adjoint=True), first)
     with finer_steps():

@@ -31,11 +31,14 @@ class Library:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-        self._code = code
+        self._code, self._addresses = code, dict[str, int]()
 
     def address(self, name: str) -> int:
         """Where a function is."""
-        return int(self._engine.get_function_address(f"gradnet.{name}"))
+        if name not in self._addresses:
+            with _LOCK:
+                self._addresses[name] = self._engine.get_function_address(f"gradnet.{name}")
+        return self._addresses[name]
 
     def function(self, name: str, returns: Any, *parameters: Any) -> Any:
         """A function to call from Python. Any type but `float` and `int` stands for an address."""

@@ -61,9 +61,10 @@ class Kernel:
         """How many numbers an evaluation works in."""
         return self.program.source.work
 
-    def table(self, slopes: Sequence[Tensor] = ()) -> Floats:
+    def table(self, slopes: Sequence[Tensor | None] = ()) -> Floats:
         """The addresses for a call. `backward` needs a slope for each tracked input."""
-        added = [slope.data_ptr() for slope in slopes] or [0] * len(self.program.graph.tracked)
+        added = [slope.data_ptr() for slope in slopes if slope is not None]
+        added = added or [0] * len(self.program.graph.tracked)
         inputs = [self.numbers.ctypes.data, *(tensor.data_ptr() for tensor in self.tensors)]
         return np.array([*inputs, *added, *self.program.constants], np.uint64)
 
@@ -83,7 +84,7 @@ class Kernel:
 
     def pull(self, time: float, state: Floats, slope: Floats) -> Floats:
         """The vector-Jacobian product by the state."""
-        program, slopes = self.program, [each for each in self.new_slopes() if each is not None]
+        program, slopes = self.program, self.new_slopes()
         table, (work, room), found = self.table(slopes), np.empty((2, self.work)), state.copy()
         program.evaluate(time, *map(passed, (state, found, work, table)))
         arrays = (state, slope.copy(), found, room, work, table)

@@ -24,6 +24,9 @@ from gradnet_core._dynamics.compiler.formulas import FORMULAS, PLAIN_EXPONENTS
 _OURS = (f"{Path(torch.__file__).parent}{os.sep}", f"{Path(__file__).parents[2]}{os.sep}")
 _ZEROS = {"zeros", "zeros_like", "new_zeros", "empty", "empty_like", "new_empty", "empty_strided"}
 _SHAPE_ONLY = _ZEROS | {"ones_like", "new_ones", "full_like", "new_full", "new_empty_strided"}
+_SEQUENCES = (list, tuple)
+_SINGLE = (torch.float32, torch.complex64)
+_READY = (torch.float64, torch.int64)
 _LITERAL = {"linalg_vector_norm", "var", "std"}  # their floats decide the formula
 _LEAVING = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
 _BUILDING = {"tensor", "as_tensor", "asarray", "new_tensor"}
@@ -120,6 +123,8 @@ def trace(f: Callable[[Tensor, Tensor], Any], time: Tensor, state: Tensor) -> Tr
 
 def _prepared(tensor: Tensor) -> list[Tensor]:
     """In double precision and without gaps in memory, but with its gradient."""
+    if tensor.dtype in _READY and tensor.layout == torch.strided and tensor.is_contiguous():
+        return [tensor.resolve_neg()]
     if tensor.layout != torch.strided:
         entries = tensor.to_sparse_coo().coalesce()
         return [_prepared(part)[0] for part in (*entries.indices(), entries.values())]
@@ -140,7 +145,7 @@ def _tensors(values: Iterable[Any]) -> list[Tensor]:
     for value in values:
         if isinstance(value, Tensor):
             found.append(value)
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, _SEQUENCES):
             found += _tensors(value)
     return found
 
@@ -185,7 +190,7 @@ class _Recorder(TorchDispatchMode):
             self.trace.random = True
             self.trace.refuse("it draws random numbers")
         storages = [_storage(tensor) for tensor in _tensors((*args, *kwargs.values()))]
-        traced = name not in _SHAPE_ONLY and any(storage in self.storages for storage in storages)
+        traced = name not in _SHAPE_ONLY and not self.storages.keys().isdisjoint(storages)
         result = (self.record if traced else self.hoist)(op, args, kwargs, storages)
         if name == "clone" and (args[0].is_conj() or args[0].is_neg()):
             # Torch makes such copies below autograd, where they show no gradient.
@@ -217,20 +222,21 @@ class _Recorder(TorchDispatchMode):
             found.refuse("it takes a Python number from the time or the state, as `if` does")
             found.pulsed = True
         result = op(*args, **kwargs)
-        outputs = _tensors([result])
         self.alive.append(result)
-        if not writes and "out" not in kwargs and all(_storage(t) in storages for t in outputs):
-            return result
-        if any(storage in self.timed for storage in storages):
-            steady_divisor = name == "div" and not kwargs and not self.timed & {*storages[1:]}
+        outputs = _tensors([result])
+        written = [*map(_storage, outputs)]
+        if not writes and "out" not in kwargs and {*storages}.issuperset(written):
+            return result  # a view
+        if not self.timed.isdisjoint(storages):
+            steady_divisor = name == "div" and not kwargs and self.timed.isdisjoint(storages[1:])
             gentle = name in _GENTLE or (steady_divisor and storages[0] in self.timed)
             found.pulsed |= not (gentle and outputs[0].is_floating_point())
-            self.timed.update(map(_storage, outputs))
-        if "out" in kwargs or any(output.layout != torch.strided for output in outputs):
-            found.refuse(f"{name} has an `out` argument or a sparse result")
-        for output in outputs:
-            self.storages.setdefault(_storage(output), len(self.storages))
-            found.single |= output.dtype in (torch.float32, torch.complex64)
+            self.timed.update(written)
+        for output, storage in zip(outputs, written, strict=True):
+            if "out" in kwargs or output.layout != torch.strided:
+                found.refuse(f"{name} has an `out` argument or a sparse result")
+            self.storages.setdefault(storage, len(self.storages))
+            found.single |= output.dtype in _SINGLE
         if not found.refusal:
             self.add(name, self.arguments(name, args), kwargs, outputs, writes)
         return result
@@ -253,12 +259,11 @@ class _Recorder(TorchDispatchMode):
         return index.nonzero().unbind(1) if constant and index.dtype == torch.bool else [index]  # type: ignore[union-attr]
 
     def operand(self, value: Any, name: str = "") -> Any:
-        if isinstance(value, list | tuple):
-            return tuple(self.operand(part, name) for part in value)
         if isinstance(value, Tensor):
-            return self.tensor(
-                value if value.requires_grad else self.resolved.get(id(value), value)
-            )
+            original = value if value.requires_grad else self.resolved.get(id(value), value)
+            return self.tensor(original)
+        if isinstance(value, _SEQUENCES):
+            return tuple(self.operand(part, name) for part in value)
         amount = isinstance(value, float | complex) or (type(value) is int and name in FORMULAS)
         if not amount or name in _LITERAL:
             return value
@@ -267,11 +272,12 @@ class _Recorder(TorchDispatchMode):
         return Given(kind, len(numbers) - 2)
 
     def tensor(self, value: Tensor) -> Traced | Given:
-        storage, shape, dense = _storage(value), tuple(value.shape), value.layout == torch.strided
+        storage, shape = _storage(value), tuple(value.shape)
         if storage in self.storages:
             layout = (int(value.storage_offset()), shape, value.stride(), value.dtype)
             flags = (value.is_conj(), value.is_neg(), value.requires_grad or not self.gradients)
             return Traced(self.storages[storage], *layout, *flags)
+        dense = value.layout == torch.strided
         if self.made.get(storage) and not value.requires_grad:
             return Given("zeros", 0, shape, value.dtype)
         key: Any = id(value)
@@ -311,7 +317,9 @@ class _Watcher(TorchFunctionMode):
         name, recorder = getattr(op, "__name__", ""), self.recorder
         if name in _LEAVING or name in _BUILDING:
             lists = args if name in _LEAVING else [a for a in args if isinstance(a, list | tuple)]
-            if traced := recorder.storages.keys() & map(_storage, _tensors(lists)):
+            storages = [*map(_storage, _tensors(lists))]
+            recorder.made |= {storage: False for storage in storages if storage in recorder.made}
+            if traced := recorder.storages.keys() & storages:
                 recorder.trace.refuse("it leaves torch, for NumPy or a list (torch.stack would do)")
                 recorder.trace.pulsed |= bool(traced & recorder.timed)
         elif name == "__getitem__":

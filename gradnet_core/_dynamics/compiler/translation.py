@@ -23,6 +23,8 @@ Table = Any
 """An array of addresses."""
 Kernel = Callable[..., None]
 """The address of a function that returns nothing."""
+UNSET: Any = None
+"""An array that is yet to be given."""
 
 _SCALARS = {"float": "double", "int": "i64", "bool": "i1", "None": "void"}
 _ENTRIES = {"Floats": "float", "Ints": "int", "Table": "Floats"}
