@@ -1,4 +1,4 @@
-"""Models as users write them, each once for torch and JAX, and their solvers' value and gradient."""
+"""Models as users write them, once for both torch and JAX, and each solver's value and gradient."""
 
 import os
 from collections.abc import Callable

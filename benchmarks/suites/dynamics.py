@@ -1,4 +1,4 @@
-"""Synchrony, the karate club and reconstruction beside `gradnet` 0.5.0, and a large network."""
+"""Synchrony and the karate club beside `gradnet` 0.5.0, and a large network."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -7,18 +7,17 @@ from typing import Any
 import networkx as nx
 import numpy as np
 import torch
+from scipy.integrate import solve_ivp
 from torch import Tensor
 
 import gradnet_core as gn
 from benchmarks.measure import Measured, Row, measure, speedup
-from benchmarks.oscillators import Experiment, simulate
 from gradnet_core._graph import Array
 
 PEER = "gradnet 0.5.0"
 WORK = {
     "kuramoto": "Kuramoto synchrony, N = 100",
     "karate-club": "karate club",
-    "reconstruction": "reconstruction, N = 50",
 }
 OMEGA = np.linspace(0, 1, 100)
 
@@ -26,11 +25,14 @@ OMEGA = np.linspace(0, 1, 100)
 def quality(example: str, matrix: Array) -> str:
     """A network's score, by SciPy and NetworkX, whoever found it."""
     if example == "kuramoto":
-        phases = simulate(matrix, OMEGA, np.zeros(100), np.linspace(0, 5, 150))
+
+        def rate(t: float, x: Array) -> Array:
+            return OMEGA + np.cos(x) * (matrix @ np.sin(x)) - np.sin(x) * (matrix @ np.cos(x))
+
+        times = np.linspace(0, 5, 150)
+        phases = solve_ivp(rate, (0, 5), np.zeros(100), "DOP853", times, rtol=1e-11, atol=1e-11).y.T
         used = np.count_nonzero(matrix > 1e-3 * matrix.max()) / (100 * 99)
         return f"mean r {np.abs(np.exp(1j * phases).mean(1)).mean():.7f}, {used:.1%} of pairs"
-    if example == "reconstruction":
-        return "{} wrong pairs, weights within {:.1g}".format(*Experiment.run().faults(matrix))
     ties = nx.from_numpy_array(matrix > 0.01 * matrix.max())  # the peer leaves no exact zeros
     side, clubs = nx.node_connected_component(ties, 0), nx.karate_club_graph().nodes("club")
     misplaced = sum((node in side) != (club == "Mr. Hi") for node, club in clubs)
@@ -49,15 +51,11 @@ def ours(example: str) -> dict[str, Any]:
     return {"seconds": result.seconds, "steps": result.steps, "quality": score}
 
 
-def peer(example: str, steps: int, together: bool = False) -> dict[str, Any]:
-    """The peer with Adam and its default solver. `together` predicts all intervals as one batch.
-
-    The settings are those of its notebooks, except for reconstruction's learning rate.
-    """
+def peer(example: str, steps: int) -> dict[str, Any]:
+    """The peer with Adam, its default solver, and the settings of its notebooks."""
     from gradnet import fit
 
-    setups = {"kuramoto": _peer_synchrony, "karate-club": _peer_tension}
-    model, loss, lr = setups[example]() if example in setups else _peer_reconstruction(together)
+    model, loss, lr = _peer_synchrony() if example == "kuramoto" else _peer_tension()
     best: list[Any] = [np.inf, None]
 
     def watched(model: Any) -> Tensor:
@@ -86,32 +84,20 @@ def sparse(nodes: int, steps: int) -> dict[str, Any]:
 
 
 def rows(quick: bool) -> Iterator[Row]:
-    """With `quick`, the peer's slow reconstruction takes three steps, for its time a step."""
-    contests = {
-        "kuramoto": {PEER: (1000,)},
-        "karate-club": {PEER: (250,)},
-        "reconstruction": {
-            f"{PEER}, told the budget": (3 if quick else 300,),
-            f"{PEER}, told the budget, intervals in one batch": (300, True),
-        },
-    }
-    for example, rivals in contests.items():
-        mine = measure(ours, example)
-        if mine:
+    """With `quick`, the large network takes only 20 steps."""
+    for example, steps in {"kuramoto": 1000, "karate-club": 250}.items():
+        if mine := measure(ours, example):
             yield mine.row(WORK[example], "ours", mine.found["quality"])
-        for who, settings in rivals.items():
-            if theirs := measure(peer, example, *settings):
-                cut_short = quick and settings == (3,)
-                score = "stopped after 3 steps" if cut_short else theirs.found["quality"]
-                versus = _versus(mine, theirs, cut_short) if mine else ""
-                yield theirs.row(WORK[example], who, score, versus)
+        if theirs := measure(peer, example, steps):
+            versus = _versus(mine, theirs) if mine else ""
+            yield theirs.row(WORK[example], PEER, theirs.found["quality"], versus)
     if large := measure(sparse, 10_000, 20 if quick else 1000):
         yield large.row("Kuramoto synchrony, sparse, N = 10,000", "ours", large.found["quality"])
 
 
-def _versus(mine: Measured, theirs: Measured, cut_short: bool) -> str:
+def _versus(mine: Measured, theirs: Measured) -> str:
     a_step = speedup(*(run.seconds / run.found["steps"] for run in (theirs, mine)), "ours a step")
-    return a_step if cut_short else f"{speedup(theirs.seconds, mine.seconds, 'ours')}; {a_step}"
+    return f"{speedup(theirs.seconds, mine.seconds, 'ours')}; {a_step}"
 
 
 Setup = tuple[Any, Callable[[Any], Tensor], float]
@@ -157,18 +143,3 @@ def _peer_tension() -> Setup:
     rules = {"delta_sign": "nonpositive", "final_sign": "nonnegative", "strict_budget": False}
     model = GradNet(34, 100, (base > 0) * 1.0, base, rand_init_weights=1e-4, **rules)
     return model, loss, 0.008
-
-
-def _peer_reconstruction(together: bool) -> Setup:
-    from gradnet import GradNet, integrate_ode
-
-    made = Experiment.run()
-    rate, phases = _oscillators(made.omega), torch.tensor(made.phases, dtype=torch.float32)
-    interval = torch.tensor(made.times[:2], dtype=torch.float32)
-
-    def loss(model: Any) -> Tensor:
-        matrix, starts = model(), [phases[:-1]] if together else phases[:-1]
-        ends = [integrate_ode(matrix, rate, start, interval)[1][-1] for start in starts]
-        return (torch.vstack(ends) - phases[1:]).square().sum()
-
-    return GradNet(50, budget=made.truth.sum(), rand_init_weights=False), loss, 0.1

@@ -1,8 +1,9 @@
 """Whether a model is compiled, and what is said if it cannot be."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from gradnet_core._dynamics.compiler.lowering import lowered, screen
 from gradnet_core._dynamics.compiler.program import Kernel, Program
-from gradnet_core._dynamics.compiler.tracing import Trace
+from gradnet_core._dynamics.compiler.recording import Trace
+from gradnet_core._dynamics.compiler.tracing import transformed
 from gradnet_core._dynamics.finer import compiling_at_once
 from gradnet_core._dynamics.states import as_numbers, as_reals
 from gradnet_core._errors import InputError, note
@@ -22,6 +24,7 @@ Compile = Literal["auto", True, False]
 
 _ALLOWANCE = 12_000  # small torch operations: with their gradients, about the time to compile
 _LARGE = 4000  # numbers, for which an operation takes twice as long as a small one
+_FIRST_CHECKS, _CHECK_EVERY = 3, 32  # solves
 _said: set[str] = set()
 
 
@@ -44,17 +47,12 @@ class _History:
     program: Program | None = None
     refusal: str | None = None
     tried: bool = False
+    solves: Counter[Any] = field(default_factory=Counter)  # for each function's code
 
 
 @lru_cache(maxsize=64)
 def _history(signature: Any) -> _History:
     return _History()
-
-
-def transformed() -> bool:
-    """Whether torch.func or forward-mode differentiation is at work."""
-    in_func = torch._C._functorch.peek_interpreter_stack() is not None
-    return in_func or torch.autograd.forward_ad._current_level >= 0
 
 
 def can_compile(state: Tensor, wish: Compile) -> bool:
@@ -80,14 +78,26 @@ class Candidate:
 
     def __init__(self, trace: Trace, f: Callable[..., Any], wish: Compile) -> None:
         self.trace, self.f, self.wish, self.refused = trace, f, wish, False
-        screen(trace)
+        self.code = getattr(f, "__code__", type(f))
         self.history = _History() if trace.refusal else _history(trace.signature)
+        if not self.history.program:
+            screen(trace)
         sizes = [math.prod(call.outputs[0].shape) for call in trace.calls]
         self.cost = 6 + len(sizes) + sum(sizes) / _LARGE
         self.cost += sum(tensor.numel() for tensor in trace.tensors) / _LARGE
         self.cost *= 1 if torch.is_grad_enabled() else 0.4
         if reason := trace.refusal or self.history.refusal:
             self.refuse(reason)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether it has passed its checks often enough to go without them this time."""
+        solves = self.history.solves[self.code]
+        return solves >= _FIRST_CHECKS and solves % _CHECK_EVERY > 0
+
+    def count_solve(self) -> None:
+        """Note that a compiled solve has served."""
+        self.history.solves[self.code] += 1
 
     def due(self, evaluations: int = 0) -> bool:
         """Whether it is time to compile, with at least this many evaluations to come."""
@@ -120,6 +130,7 @@ class Candidate:
             self.refuse(f"{where_defined(self.f)}: it gives other values than when it was traced")
         return not self.refused
 
+    @torch.enable_grad()
     def agrees_in_gradient(self, kernel: Kernel, time: float, scale: float) -> bool:
         """Whether it has torch's gradient by the traced state. One such trial serves a program."""
         state, returned = self.trace.state, self.trace.returned
@@ -145,7 +156,7 @@ class Candidate:
         if lasting:  # for any function of this signature
             self.history.refusal = reason
         self.refused = True
-        if self.wish is True:
+        if self.wish is True and not self.trace.random:
             raise InputError(f"the model cannot be compiled. {reason}.", "compile")
         if not self.trace.random:
             note_once(

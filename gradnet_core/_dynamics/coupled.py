@@ -39,7 +39,9 @@ def each_sample(function: Callable[[Network], Tensor], network: Network) -> Tens
     """A result for each network of a batch. Each takes its own steps, whatever the others are."""
     if network.weights.ndim == 1:
         return function(network)
-    return torch.stack([each_sample(function, network.with_weights(w)) for w in network.weights])
+    batch = network.weights.shape[:-1]
+    found = torch.stack([function(network._sample(k)) for k in range(batch.numel())])
+    return found.unflatten(0, batch)
 
 
 @dataclass(frozen=True, eq=False)

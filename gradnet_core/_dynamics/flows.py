@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gradnet_core._dynamics.compiler.tracing import TracedNetwork
 from gradnet_core._dynamics.model import Model, Term
-from gradnet_core._dynamics.options import settled
+from gradnet_core._dynamics.options import Options, settled
 from gradnet_core._dynamics.states import Dynamics, as_numbers, as_tensor, spread
 from gradnet_core._errors import InputError
 from gradnet_core._network import Network
@@ -61,15 +62,14 @@ def integrate(
             "a noisy path has no exact moment of crossing. Leave `event` out.", "noise"
         )
     times, state = _as_times(times, network), as_tensor(x0, network, "x0")
-    # A copy, so that a matrix cached under this call's gradient does not outlive the call.
-    network, first = network.with_weights(network.weights), times[0].detach()
-    rate = f(first, state.detach().clone(), network)
-    state = spread(state, rate)
-    terms = [Term(f, lambda t, x: f(t, x, network).to(x.dtype), rate)]
-    if settings.noise is not None:
-        terms.append(_noise(settings.noise, network, first, state))
-    jumps = _as_jumps(settings.jumps, network)
-    model = Model(terms, state, as_numbers(times), jumps, settings)
+    network = TracedNetwork.of(network)
+    if network.weights.ndim > 1:
+        state = spread(state, f(times[0].detach(), state.detach().clone(), network))
+    try:
+        model = _model(f, network, state, times, settings)
+    except _Wider as wider:
+        state = state.expand(wider.shape)
+        model = _model(f, network, state, times, settings)
     if event is None:
         return _solve(model, state, times)
     from gradnet_core._dynamics.events import solve_until
@@ -77,6 +77,29 @@ def integrate(
     return solve_until(
         model, partial(_solve, model, state), lambda t, x: event(t, x, network), times
     )
+
+
+class _Wider(InputError):
+    """f has added a batch to the state."""
+
+    def __init__(self, shape: torch.Size) -> None:
+        super().__init__("f(t, x, network) adds a dimension to x. Return the shape of x.")
+        self.shape = shape
+
+
+def _model(f: Dynamics, network: Network, start: Tensor, times: Tensor, options: Options) -> Model:
+    def rate(t: Tensor, x: Tensor) -> Tensor:
+        found = f(t, x, network)
+        if isinstance(found, Tensor) and found.shape == x.shape and found.dtype == x.dtype:
+            return found
+        if (shape := spread(x, found).shape) != x.shape:
+            raise _Wider(shape)
+        return found.to(x.dtype)
+
+    terms = [Term(f, rate)]
+    if options.noise is not None:
+        terms.append(_noise(options.noise, network, times[0].detach(), start))
+    return Model(terms, start, as_numbers(times), _as_jumps(options.jumps, network), options)
 
 
 def _solve(model: Model, start: Tensor, times: Tensor) -> Tensor:
@@ -106,7 +129,7 @@ def _noise(g: Any, network: Network, time: Tensor, state: Tensor) -> Term:
         found = g(t, x, network) if callable(g) else first
         return torch.as_tensor(found, dtype=x.dtype, device=x.device).expand(x.shape)
 
-    return Term(size, rate, first.expand(state.shape))
+    return Term(size, rate)
 
 
 def _as_times(values: Any, network: Network) -> Tensor:

@@ -12,7 +12,8 @@ from torch import Tensor
 from gradnet_core._dynamics import native_run
 from gradnet_core._dynamics.choice import Candidate, Compile, can_compile, where_defined
 from gradnet_core._dynamics.compiler.program import Kernel
-from gradnet_core._dynamics.compiler.tracing import Trace, trace
+from gradnet_core._dynamics.compiler.recording import Trace
+from gradnet_core._dynamics.compiler.tracing import trace
 from gradnet_core._dynamics.states import (
     Dynamics,
     as_reals,

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from gradnet_core._dynamics import native_run
-from gradnet_core._dynamics.choice import Candidate, LongRun, can_compile, note_once, transformed
+from gradnet_core._dynamics.choice import Candidate, LongRun, can_compile, note_once
 from gradnet_core._dynamics.compiler.program import Kernel
-from gradnet_core._dynamics.compiler.tracing import Trace, trace
+from gradnet_core._dynamics.compiler.recording import Trace
+from gradnet_core._dynamics.compiler.tracing import trace, transformed
 from gradnet_core._dynamics.course import ADVICE, Chunk, Course, Run
 from gradnet_core._dynamics.finer import halving
 from gradnet_core._dynamics.methods import FIXED, method
@@ -37,11 +38,10 @@ _RANDOM = (
 
 
 class Term(NamedTuple):
-    """A user's function, the same of (t, x) in the state's shape, and its value at the start."""
+    """A user's function, and the same of (t, x) with the state's shape and type."""
 
     owner: Any
     rate: Rate
-    first: Tensor
 
 
 class Model:
@@ -59,6 +59,9 @@ class Model:
         self.traces = [self._trace(term, compiling or telling) for term in terms]
         pairs = zip(self.traces, terms, strict=True)
         self.candidates = [Candidate(a, b.owner, options.compile) for a, b in pairs if compiling]
+        self.trusted = self._hopeful() and all(each.trusted for each in self.candidates)
+        if not self.trusted:
+            self._require_certain()
 
     def time(self, t: float) -> Tensor:
         """As f receives it."""
@@ -126,7 +129,9 @@ class Model:
                 kernels = self._kernels(course)
         if kernels:
             states = native_run.solve(course, kernels, start.double(), self._review).to(start.dtype)
-            if self._agree_later(kernels, course, states):
+            if self.trusted or self._agree_later(kernels, course, states):
+                for candidate in self.candidates:
+                    candidate.count_solve()
                 return states
         return self._in_torch(course, start)
 
@@ -168,16 +173,18 @@ class Model:
             return []
         kernels = []
         for candidate in self.candidates:
-            kernel, true = candidate.kernel(), candidate.trace.returned
-            scale = self._scale(course, self.real)
-            if not (kernel and candidate.agrees(kernel, *self.first, true, scale)):
-                return []
-            wanted = self.tracked or any(tensor.requires_grad for tensor in kernel.tensors)
-            span = abs(course.times[-1] - course.times[0])
-            if wanted and not candidate.agrees_in_gradient(kernel, self.first[0], 1 / span):
+            kernel = candidate.kernel()
+            if not (kernel and (self.trusted or self._agrees_at_first(candidate, kernel, course))):
                 return []
             kernels.append(kernel)
         return kernels
+
+    def _agrees_at_first(self, candidate: Candidate, kernel: Kernel, course: Course) -> bool:
+        scale, span = self._scale(course, self.real), abs(course.times[-1] - course.times[0])
+        if not candidate.agrees(kernel, *self.first, candidate.trace.returned, scale):
+            return False
+        wanted = self.tracked or any(tensor.requires_grad for tensor in kernel.tensors)
+        return not wanted or candidate.agrees_in_gradient(kernel, self.first[0], 1 / span)
 
     def _agree_later(self, kernels: list[Kernel], course: Course, states: Tensor) -> bool:
         """Whether they do so at another time and state too, as they would not had either frozen."""
@@ -203,15 +210,17 @@ class Model:
             )
         if found.returned is None:
             found.returned = term.rate(time, self.like.clone())
-        first, second = term.first.detach(), found.returned.detach()
-        if found.random or (
-            first.numel() and (first - second).abs().max() > 1e-4 * first.abs().max()
-        ):
-            found.random, found.refusal = True, found.refusal or "it draws random numbers"
-            if self.options.method not in FIXED:
-                raise InputError(_RANDOM)
-            note_once(_RANDOM)
         return found
+
+    def _require_certain(self) -> None:
+        """Refuse, or with fixed steps warn of, a function that gives other values each time."""
+        for rate, found in zip(self.rates, self.traces, strict=True):
+            again = rate(self.time(self.first[0]), self.like.clone())
+            if found.random or (self.like.is_cpu and _differ(again, found.returned)):
+                if self.options.method not in FIXED or self.options.compile is True:
+                    raise InputError(_RANDOM)
+                found.random, self.candidates = True, []
+                note_once(_RANDOM)
 
     def _review(self, run: Run, last: Chunk) -> None:
         """Name the remedy, if stability and not accuracy kept the steps short."""
@@ -230,3 +239,9 @@ class Model:
         step = abs(course.times[-1] - course.times[0]) / _NOISY_STEPS
         reach = step * TorchRun(course, *self._fields(), start.detach()).radius() / _NOISY_REACH
         return float(step / 2 ** np.ceil(np.log2(reach))) if 1 < reach < np.inf else float(step)
+
+
+def _differ(first: Tensor, second: Tensor) -> bool:
+    """Whether two evaluations on a CPU, where rounding repeats, gave other values."""
+    a, b = as_numbers(first), as_numbers(second)
+    return bool(np.abs(a - b).max(initial=0) > 1e-5 * np.abs(a).max(initial=0))

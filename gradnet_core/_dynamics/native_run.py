@@ -20,6 +20,7 @@ from gradnet_core._dynamics.methods import DEGREE
 from gradnet_core._dynamics.native_steps import Function, NativeSteps
 from gradnet_core._dynamics.torch_run import replayed
 
+_TAPED_NUMBERS = 1 << 22  # a longer tape would take longer to write than its steps to repeat
 _ENTRIES = {
     "Control.advance": (int, Any, Any, int),
     "spectral_radius": (float, Any, float),
@@ -76,6 +77,7 @@ class NativeRun(Run):
         self.functions = [*map(_function, kernels, (s + 1, 1))]
         self.ends, self.outputs = np.empty((2, n)), np.empty((len(course.times), n))
         self.ends[0] = self.outputs[0] = self.like.reshape(-1).numpy()
+        self.tape: tuple[Floats, Floats] | None = None
         self.checkpoints: list[Floats] = []
         self.records: deque[tuple[Floats, Any]] = deque(maxlen=course.recorded_chunks)
         stiff = len(method.reaches) > 0
@@ -120,6 +122,8 @@ class NativeRun(Run):
         if self.recording:
             self.checkpoints.append(self._state().copy())
             self.records.append((self._record(self.checkpoints[-1], most), self.normals))
+        first = self.recording and len(self.checkpoints) == 1
+        self._use(self._new_tape(most) if first else None, 0)
         self.steps.normals = passed(self.normals)
         return int(_call("Control.advance", self.control, self.steps, most))
 
@@ -145,11 +149,27 @@ class NativeRun(Run):
                 record = self._record(first, len(chunk.levels))
                 self.draw(chunk.first, len(chunk.levels))
             self.steps.record, self.steps.normals = passed(record), passed(self.normals)
+            self._use(self.tape if kept and not chunk.first else None, len(chunk.levels))
             if not kept:
                 _call("NativeSteps.replay", *steps)
             last = _call("NativeSteps.retrace", *steps, self.times, last)
+        self.tape = None
         by_start = torch.from_numpy(rows[s].reshape(given[0].shape) + given[:1]).squeeze(0)
         return [by_start, *(each for own in slopes for each in own)]
+
+    def _new_tape(self, steps: int) -> tuple[Floats, Floats] | None:
+        """Rooms for every stage of the first chunk, which for most solves is the only one."""
+        rows, widths = (steps + 1) * self.steps.stages + 3, (self.steps.n, self.functions[0].size)
+        if not self.steps.stiff and rows * sum(widths) <= _TAPED_NUMBERS:
+            self.tape = np.empty((rows, widths[0])), np.empty((rows, widths[1]))
+        return self.tape
+
+    def _use(self, tape: tuple[Floats, Floats] | None, step: int) -> None:
+        """Work on a tape from this step, or else in the usual rooms."""
+        f, usual = self.functions[0], (self.steps.source.inner, self.functions[0].source.work)
+        rooms = [room[step * self.steps.stages :] for room in tape] if tape else usual
+        self.steps.inner, f.work = map(passed, rooms)
+        self.steps.taping = self.steps.keep = bool(tape)
 
     def _record(self, first: Floats, steps: int) -> Floats:
         record = np.empty((steps + 1, len(first)))

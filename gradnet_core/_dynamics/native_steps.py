@@ -45,7 +45,8 @@ class Function:
 class NativeSteps:
     """`control.Steps`, and the way back. The method's fields are those of `methods.Method`.
 
-    Going forwards, all stages share the room of stage 0, which stays in the processor's cache.
+    Unless it is to `keep` them, all stages share one room, which stays in the processor's cache.
+    While `taping`, each step has rooms of its own, and the way back need not take it again.
     """
 
     n: int
@@ -81,6 +82,7 @@ class NativeSteps:
     record: Floats = UNSET  # the chunk's first state, and that after each step
     slopes: Floats = UNSET  # by each stage's state, by the end, and the outputs' slopes' moments
     keep: int = 0
+    taping: int = 0
 
     def begin(self, t: float, end: float, index: int) -> None:
         n, now = self.n, stage_time(t, end, 0.0, self.rounding)
@@ -122,7 +124,10 @@ class NativeSteps:
 
     def error(self, t: float, end: float) -> float:
         n, s, first, h = self.n, self.stages, 1 - self.stiff, end - t
-        self.f.value(stage_time(t, end, 1.0, self.rounding), self.new, self.rates[(s + 1) * n :], 0)
+        last = s * self.taping  # its room is that of the next step's first stage
+        self.f.value(
+            stage_time(t, end, 1.0, self.rounding), self.new, self.rates[(s + 1) * n :], last
+        )
         least, main, second = self.least * mean_size(self.state, n), 0.0, 0.0
         for k in range(self.error_count):
             copy(self.mixed, self.errors[k * (s + 2) :], s + 2)
@@ -180,9 +185,16 @@ class NativeSteps:
             copy(self.rates[n:], self.rates[(self.stages + 1) * n :], n)
         if self.recording:
             copy(self.record[(index + 1) * n :], self.state, n)
+        self.wind(1)
+
+    def wind(self, steps: int) -> None:
+        """Move along the tape."""
+        stages = steps * self.stages * self.taping
+        self.inner, self.f.work = self.inner[stages * self.n :], self.f.work[stages * self.f.size :]
 
     def replay(self, marks: Floats, levels: Ints, count: int) -> None:
         """Fill the record from its first state."""
+        self.keep = 0
         for k in range(count):
             self.state, self.new = self.record[k * self.n :], self.record[(k + 1) * self.n :]
             self.begin(marks[k], marks[k + 1], k)
@@ -200,8 +212,12 @@ class NativeSteps:
             k = count - 1 - back
             t, end, within = marks[k], marks[k + 1], 0
             self.state, self.new = self.record[k * n :], self.record[(k + 1) * n :]
-            self.begin(t, end, k)
-            self.attempt(t, end, levels[k])
+            self.wind(-1)
+            if not self.taping:
+                self.begin(t, end, k)
+                self.attempt(t, end, levels[k])
+            elif self.noisy:
+                self.g.value(stage_time(t, end, 0.0, self.rounding), self.state, self.scratch, 0)
             while last > 0 and (times[last] - t) / (end - t) > 0:
                 share, given = (times[last] - t) / (end - t), self.outputs[last * n :]
                 if share == 1:
@@ -218,7 +234,6 @@ class NativeSteps:
                 self.retrace_chebyshev(t, end, levels[k])
             else:
                 self.retrace_step(t, end, k, within)
-        self.keep = 0
         return last
 
     def rate_slope(self, j: int, first: int, within: int, h: float) -> None:

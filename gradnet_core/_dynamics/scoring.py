@@ -1,4 +1,4 @@
-"""The same dynamics by SciPy's adaptive solvers, on the CPU, for the values that are reported."""
+"""The built-in dynamics by adaptive solvers: SciPy's for reported values, ours for gradients."""
 
 from collections.abc import Callable
 
@@ -7,12 +7,14 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
-from gradnet_core._dynamics.coupled import Coupled
+from gradnet_core._dynamics.coupled import Coupled, kuramoto_pull
+from gradnet_core._dynamics.flows import integrate
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
 
 _EXPLICIT_REACH = 200  # below this stiffness × horizon, an explicit method has little to lose
+_STIFF_REACH = 2500  # and above this, a stabilised one of second order is the faster
 _MOST_IMPLICIT_NODES = 3000  # the implicit method factorises a dense Jacobian
 
 
@@ -44,9 +46,22 @@ def accurate_states(system: Coupled, times: Array) -> Array:
     return np.asarray(found.y.T)
 
 
+def differentiable_states(system: Coupled, times: Array, start: Tensor, drive: Tensor) -> Tensor:
+    """The same by `integrate`, with this start and drive, which may have gradients too."""
+    free = start.new_tensor(system.free)
+
+    def rate(t: Tensor, x: Tensor, network: Network) -> Tensor:
+        if system.oscillate:
+            return drive + free * kuramoto_pull(x, network)
+        return drive + free * (network.matvec(x) - network.strength() * x)
+
+    method = "stiff" if system.rates()[0] > _STIFF_REACH else "dopri5"
+    return integrate(rate, system.network, start, times, method=method, max_steps=10**6)
+
+
 def with_gradient(value: Tensor, network: Network, estimate: Callable[[], Tensor]) -> Tensor:
-    """An accurate value with the gradient of a fast estimate, if one is wanted."""
-    if not (network.weights.requires_grad and torch.is_grad_enabled()):
+    """An accurate value with the gradient of an estimate, if one is wanted."""
+    if not (network._flat().requires_grad and torch.is_grad_enabled()):
         return value
     rough = estimate().to(value)
     return value + (rough - rough.detach())

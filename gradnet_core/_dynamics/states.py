@@ -1,5 +1,6 @@
 """What flows and maps share: their first state, and the check that later ones are finite."""
 
+import cmath
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,7 +22,7 @@ def as_tensor(values: Any, network: Network, name: str) -> Tensor:
         tensor = values if isinstance(values, Tensor) else torch.tensor(np.array(values))
     except (TypeError, ValueError):
         raise InputError(f"{name} needs an array of numbers, but got {values!r:.60}.") from None
-    if not tensor.isfinite().all():
+    if not _surely_finite(tensor) and not tensor.isfinite().all():
         raise InputError(f"{name} holds a NaN or an infinity. Give finite numbers.")
     real = network.weights.dtype
     return tensor.to(network.weights.device, real.to_complex() if tensor.is_complex() else real)
@@ -43,12 +44,17 @@ def spread(state: Tensor, returned: Any) -> Tensor:
 
 def require_finite(states: Tensor, times: Array | Sequence[int], advice: str) -> Tensor:
     """The states, unless one of them has left the finite numbers."""
-    if states.detach().sum().isfinite():
+    if _surely_finite(states):
         return states
     finite = states.detach().isfinite().reshape(len(states), -1).all(1)
     if not finite.all():
         raise blow_up(float(times[int(finite.int().argmin())]), advice)
     return states
+
+
+def _surely_finite(x: Tensor) -> bool:
+    """One operation, where `isfinite` takes several. A sum may overflow, so False is no proof."""
+    return cmath.isfinite(x.detach().sum().item())
 
 
 def blow_up(time: float, advice: str) -> DivergenceError:

@@ -12,7 +12,7 @@ from torch import Tensor
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._dynamics.coupled import Coupled, each_sample, load_kernels
 from gradnet_core._dynamics.plan import Plan, interpolation
-from gradnet_core._dynamics.scoring import accurate_states, with_gradient
+from gradnet_core._dynamics.scoring import accurate_states, differentiable_states, with_gradient
 from gradnet_core._dynamics.structure import structure
 from gradnet_core._errors import DivergenceError, InputError
 from gradnet_core._graph import Array, Graph
@@ -68,10 +68,7 @@ class KuramotoSynchrony(Objective):
         load_kernels()
 
     def value(self, network: Network) -> Tensor:
-        times = np.linspace(0, self.horizon, self.samples)
-        phases = torch.from_numpy(accurate_states(self._system(network), times))
-        value = (1 - _disorder(phases).mean()).to(network.weights)
-        return with_gradient(value, network, lambda: self.evaluate(network, 1).value)
+        return each_sample(self._order, network)
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
         """log(1 − r), with a stress on early times in stage 0.
@@ -80,11 +77,8 @@ class KuramotoSynchrony(Objective):
         all times from the start, descent would learn to speed it on its way rather than to hold it.
         """
         # No network changes the first sample, and it could drown the others in the logarithm.
-        later = each_sample(self._later_disorder, network)
-        first = 0.0
-        if self.phases is not None:
-            first = float(_disorder(torch.from_numpy(self._oscillators(network)[1])))
-        value = 1 - (first + later.sum(-1)) / self.samples
+        disorder = each_sample(self._estimated_disorder, network)
+        later, value = disorder[..., 1:], 1 - disorder.mean(-1)
         if stage:
             return Evaluation((later.mean(-1) + _PERFECT).log().to(network.weights), value)
         stress = torch.arange(1, self.samples).to(later) ** -_STRESS
@@ -107,7 +101,9 @@ class KuramotoSynchrony(Objective):
 
     def _oscillators(self, owner: Graph | Network) -> tuple[Array, Array]:
         """Frequencies and first phases. r is the same in a frame that turns at the mean rate."""
-        table = Graph(owner.nodes, node_data=owner.node_data)
+        variables = owner.variables if isinstance(owner, Network) else {}
+        now = {name: values.detach().cpu().double().numpy() for name, values in variables.items()}
+        table = Graph(owner.nodes, node_data={**owner.node_data, **now})
         frequencies = table.node_values(self.frequencies, "objective.frequencies")
         phases = np.zeros(len(frequencies))
         if self.phases is not None:
@@ -119,14 +115,41 @@ class KuramotoSynchrony(Objective):
         free = np.ones(len(phases))
         return Coupled(network, phases, frequencies, free, float(self.horizon), oscillate=True)
 
-    def _later_disorder(self, network: Network) -> Tensor:
-        """1 − r at each sample after the first."""
+    def _order(self, network: Network) -> Tensor:
+        phases = torch.from_numpy(accurate_states(self._system(network), self._times()))
+        value = (1 - _disorder(phases).mean()).to(network.weights)
+        return with_gradient(value, network, lambda: 1 - self._followed_disorder(network).mean())
+
+    def _times(self) -> Array:
+        return np.linspace(0, self.horizon, self.samples)
+
+    def _variable(self, key: Any, network: Network) -> Tensor | None:
+        """The values that a key names, if they are optimised with the weights."""
+        return (
+            network.node_values(key) if isinstance(key, str) and key in network.variables else None
+        )
+
+    def _followed_disorder(self, network: Network) -> Tensor:
+        """1 − r at each sample, by adaptive steps, with gradients for node variables too."""
+        system = self._system(network)
+        start, drive = (self._variable(key, network) for key in (self.phases, self.frequencies))
+        start = network.weights.new_tensor(system.start) if start is None else start
+        drive = network.weights.new_tensor(system.drive) if drive is None else drive - drive.mean()
+        return _disorder(differentiable_states(system, self._times(), start, drive))
+
+    def _estimated_disorder(self, network: Network) -> Tensor:
+        """The same by planned steps, unless it needs a gradient that their kernels do not give."""
+        if any(self._variable(key, network) is not None for key in (self.phases, self.frequencies)):
+            return self._followed_disorder(network)
 
         def sampled(disorder: Tensor, plan: Plan) -> Tensor:
             index, weights = (torch.from_numpy(a[1:]) for a in interpolation(plan, self.samples))
             return (disorder[index] * weights.to(disorder)).sum(-1).abs()
 
-        return self._system(network).measure(_disorder, sampled, _COHERENT, _PERFECT)
+        system = self._system(network)
+        later = system.measure(_disorder, sampled, _COHERENT, _PERFECT)
+        first = 0.0 if self.phases is None else float(_disorder(torch.from_numpy(system.start)))
+        return torch.nn.functional.pad(later, (1, 0), value=first)
 
 
 def _disorder(phases: Tensor) -> Tensor:

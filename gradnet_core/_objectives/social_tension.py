@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._dynamics.coupled import Coupled, each_sample, load_kernels
-from gradnet_core._dynamics.scoring import accurate_states, with_gradient
+from gradnet_core._dynamics.scoring import accurate_states, differentiable_states, with_gradient
 from gradnet_core._errors import InputError, suggestion
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
@@ -63,10 +63,7 @@ class SocialTension(Objective):
         load_kernels()
 
     def value(self, network: Network) -> Tensor:
-        opinions = network.weights.new_tensor(self._final_opinions(network))
-        return with_gradient(
-            _tension(opinions, network).detach(), network, lambda: self.evaluate(network, 0).value
-        )
+        return each_sample(self._accurate, network)
 
     def evaluate(self, network: Network, stage: int) -> Evaluation:
         tension = each_sample(self._estimate, network)
@@ -117,6 +114,15 @@ class SocialTension(Objective):
 
     def _final_opinions(self, network: Network) -> Array:
         return np.asarray(accurate_states(self._system(network), np.array([self.horizon]))[-1])
+
+    def _accurate(self, network: Network) -> Tensor:
+        def differentiable() -> Tensor:
+            system, times = self._system(network), np.array([0, self.horizon])
+            start, drive = map(network.weights.new_tensor, (system.start, system.drive))
+            return _tension(differentiable_states(system, times, start, drive)[-1], network)
+
+        opinions = network.weights.new_tensor(self._final_opinions(network))
+        return with_gradient(_tension(opinions, network).detach(), network, differentiable)
 
     def _estimate(self, network: Network) -> Tensor:
         # Diffusion keeps opinions within their first range, so one beyond it shows a step too long.

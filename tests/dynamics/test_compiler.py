@@ -98,6 +98,20 @@ def coupled(t, x, a, net):
     )
 
 
+def spatial(t, x, a, net):
+    points, knots = x.view(3, 2), torch.linspace(0, 1, N, dtype=x.dtype)
+    image = functional.conv2d(x.view(1, 1, 2, 3), a[:4].view(1, 1, 2, 2), a[4:5], padding=1)
+    with torch.enable_grad():
+        y = x if x.requires_grad else x.clone().requires_grad_()
+        force = torch.autograd.grad((y[INDEX] * y).tanh().sum(), y, create_graph=True)[0]
+    return total(
+        *(image.flatten()[::2], torch.cdist(points, points).sum(1).repeat(2), force),
+        *(a[torch.searchsorted(knots, t)], x.scatter_reduce(0, INDEX, a * x, "sum")),
+        torch.vmap(lambda row: row * row.sum())(points).flatten(),
+        torch.stack([x[i] * x[i - 1] for i in range(N)]),
+    )
+
+
 def complex_valued(t, z, a, net):
     return total(
         *((1j * a - z.abs() ** 2) * z, net.matvec(z), z.conj() * z**2, (1j * z.angle()).exp()),
@@ -114,6 +128,7 @@ def batched(t, x, a, net):
 
 CASES = {
     **{f: (nx.wheel_graph(N), (), (N,)) for f in (smooth, kinked, reducing, moving, coupled)},
+    spatial: (nx.wheel_graph(N), (), (N,)),
     complex_valued: (nx.wheel_graph(N), (), (N,)),
     batched: (nx.cycle_graph(40), (12,), (12, 40)),
 }

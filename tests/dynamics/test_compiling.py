@@ -48,7 +48,7 @@ def test_a_short_run_stays_in_torch_and_a_long_or_repeated_one_does_not():
         f.calls = 0
         integrate(f, ring(), X0, [0, 1])
         calls.append(f.calls)
-    assert calls[0] > 20 and calls[-1] == 3
+    assert calls[0] > 20 and calls[-1] == 1
     choice._history.cache_clear()
     f.calls = 0
     integrate(f, ring(), X0, [0, 100], step=0.01)

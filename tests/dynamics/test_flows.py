@@ -97,7 +97,7 @@ def test_a_sparse_network_too_large_for_a_matrix():
     np.testing.assert_allclose(end[:10], short, atol=1e-5)
 
 
-@pytest.mark.parametrize("options", [{}, {"adjoint": True}, {"step": 0.02}])
+@pytest.mark.parametrize("options", [*WAYS.values(), {"step": 0.02}])
 def test_an_event_time_and_its_gradient(options):
     weight = torch.tensor([0.8], dtype=torch.float64, requires_grad=True)
     pair = Network.from_graph(nx.path_graph(2)).with_weights(weight)

@@ -126,6 +126,15 @@ def _scatter(mode: str, x: Array, dim: int, index: Array, source: Any) -> Array:
     return _write(x, _along(dim, index), source, mode)
 
 
+def _scatter_reduce(
+    x: Array, dim: int, index: Array, source: Array, how: str, **more: Any
+) -> Array:
+    if how != "sum":
+        raise Unsupported("is compiled for sums only")
+    start = x if more.get("include_self", True) else _scatter("replace", x, dim, index, 0)
+    return _scatter("add", start, dim, index, source)
+
+
 def _index_put(x: Array, indices: Sequence[Any], source: Array, accumulate: bool = False) -> Array:
     *before, mask = indices
     if mask is not None and mask.boolean and not any(before) and math.prod(source.shape) == 1:
@@ -177,7 +186,8 @@ def _rearranged(name: str, x: Array, *args: Any, fill: Any = 0, **options: Any) 
     return found if moved.all() else pointwise(where, table(moved > 0), found, fill)
 
 
-def _pad(x: Array, widths: Shape, value: Any = 0) -> Array:
+def pad(x: Array, widths: Shape, value: Any = 0) -> Array:
+    """With a constant around it."""
     return _rearranged("constant_pad_nd", x, widths, fill=value)
 
 
@@ -192,7 +202,7 @@ _REARRANGING = (
 
 INDEXING: dict[str, Callable[..., Any]] = {
     **{name: partial(_rearranged, name) for name in _REARRANGING},
-    "constant_pad_nd": _pad,
+    "constant_pad_nd": pad,
     "roll": roll,
     "cat": _cat,
     "stack": _stack,
@@ -212,6 +222,8 @@ INDEXING: dict[str, Callable[..., Any]] = {
     "index_copy": _index_set,
     "index_fill": _index_set,
     "index_put": _index_put,
+    "_index_put_impl": lambda *given: _index_put(*given[:4]),
+    "scatter_reduce": _scatter_reduce,
     "scatter": partial(_scatter, "replace"),
     "scatter_add": partial(_scatter, "add"),
 }

@@ -17,8 +17,8 @@ from gradnet_core._dynamics.compiler.arrays import (
 from gradnet_core._dynamics.compiler.expressions import ZERO, Complex, Unsupported, apply, parts
 from gradnet_core._dynamics.compiler.formulas import FORMULAS, truth
 from gradnet_core._dynamics.compiler.indexing import INDEXING, MASKED
+from gradnet_core._dynamics.compiler.recording import Call, Given, Trace, Traced
 from gradnet_core._dynamics.compiler.reductions import REDUCTIONS, Sparse
-from gradnet_core._dynamics.compiler.tracing import Call, Given, Trace, Traced
 
 _LOGICAL = {f"bitwise_{word}": f"logical_{word}" for word in ("and", "or", "xor", "not")}
 _RULES = REDUCTIONS | INDEXING

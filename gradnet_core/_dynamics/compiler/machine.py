@@ -57,7 +57,8 @@ def packed(record: Any) -> Any:
 def passed(value: Any) -> Any:
     """A number as it is, and an array or a packed dataclass by its address."""
     if isinstance(value, np.ndarray):
-        return value.ctypes.data
+        quick = value.size and value.flags.carray  # the usual way takes five times as long
+        return ctypes.addressof(ctypes.c_char.from_buffer(value)) if quick else value.ctypes.data
     return ctypes.addressof(value) if isinstance(value, ctypes.Structure) else value
 
 

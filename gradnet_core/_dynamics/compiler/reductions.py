@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from operator import mul
 from typing import Any, NamedTuple
 
 from gradnet_core._dynamics.compiler.arrays import (
@@ -26,7 +27,7 @@ from gradnet_core._dynamics.compiler.expressions import (
     where,
 )
 from gradnet_core._dynamics.compiler.formulas import conjugate, magnitude, power, truth
-from gradnet_core._dynamics.compiler.indexing import gather, index_add, index_select, roll
+from gradnet_core._dynamics.compiler.indexing import gather, index_add, index_select, pad, roll
 
 _LONGEST_CUMULATIVE = 256  # its work is the square of its length
 
@@ -185,6 +186,16 @@ def _matvec(a: Array | Sparse, x: Array) -> Array:
     return _matmul(a, x.unsqueeze(1)).without([1])
 
 
+def _along_edges(x: Array, weights: Array, edges: Array, directed: bool) -> Array:
+    """`Network.matvec`."""
+    ends = [edges.narrow(0, k, 1).without([0]) for k in (0, 1)]
+    shape = (*common_shape(x.narrow(-1, 0, 1), weights)[:-1], x.shape[-1])
+    total = computed(shape, Complex(ZERO, ZERO) if x.complex or weights.complex else ZERO)
+    for source, target in [ends] if directed else [ends, ends[::-1]]:
+        total = index_add(total, -1, target, pointwise(mul, weights, index_select(x, -1, source)))
+    return total
+
+
 def _plus(product: Callable[..., Array]) -> Callable[..., Array]:
     def operation(start: Array, a: Array, b: Array, beta: Any = 1, alpha: Any = 1) -> Array:
         terms = (0 if beta == 0 else start, product(a, b), beta, alpha)
@@ -196,6 +207,42 @@ def _plus(product: Callable[..., Array]) -> Callable[..., Array]:
 def _cross(a: Array, b: Array, dim: int = -1) -> Array:
     terms = (roll(x, [-k], [dim]) for x, k in ((a, 1), (b, 2), (a, 2), (b, 1)))
     return pointwise(lambda p, q, r, s: p * q - r * s, *terms)
+
+
+def _rank(
+    sorted_values: Array, x: Any, right: bool = False, side: Any = None, **more: Any
+) -> Array:
+    """`torch.searchsorted`, by counting."""
+    if len(sorted_values.shape) != 1 or more.get("sorter"):
+        raise Unsupported("is compiled for one sorted row")
+    x, inclusive = pointwise(lambda x: x, x).unsqueeze(-1), right or side == "right"
+    last = [len(x.shape) - 1]
+    return _total(lambda v, x: v <= x if inclusive else v < x, last, sorted_values, x).without(last)
+
+
+def _distances(a: Array, b: Array, order: float = 2, *_: Any) -> Array:
+    return _norm(pointwise(lambda a, b: a - b, a.unsqueeze(-2), b.unsqueeze(-3)), order, -1)
+
+
+def _convolution(x: Array, kernel: Array, bias: Any, *options: Any) -> Array:
+    """A sum over a view of shape (batch, outputs, *places, inputs, *offsets)."""
+    steps, padding, dilation, transposed, _, groups = options
+    if transposed or groups != 1:
+        raise Unsupported("is compiled without groups or transposition")
+    d = len(x.shape) - 2
+    steps, padding, dilation = ((*each,) * (d // len(each)) for each in (steps, padding, dilation))
+    if any(padding):
+        x = pad(x, tuple(width for width in reversed(padding) for _ in "lr"))
+    spans = zip(x.shape[2:], kernel.shape[2:], steps, dilation, strict=True)
+    places = [(n - (k - 1) * gap - 1) // step + 1 for n, k, step, gap in spans]
+    shape = (x.shape[0], kernel.shape[0], *places, *kernel.shape[1:])
+    along, within = ([*map(mul, x.strides[2:], each)] for each in (steps, dilation))
+    x = x.viewed(shape, (x.strides[0], 0, *along, x.strides[1], *within))
+    kernel = kernel.viewed(shape, (0, kernel.strides[0], *[0] * d, *kernel.strides[1:]))
+    summed = range(d + 2, len(shape))
+    total = reduced(shape, x.load() * kernel.load(), summed).without(summed)
+    bias = bias.viewed((*bias.shape, *[1] * d), (*bias.strides, *[0] * d)) if bias else 0
+    return pointwise(lambda total, bias: total + bias, total, bias)
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -226,6 +273,7 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "mm": _matmul,
     "bmm": _matmul,
     "mv": _matvec,
+    "matvec": _along_edges,
     "dot": _dot,
     "vdot": lambda a, b: _dot(pointwise(conjugate, a), b),
     "addmm": _plus(_matmul),
@@ -233,4 +281,9 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "baddbmm": _plus(_matmul),
     "addmv": _plus(_matvec),
     "linalg_cross": _cross,
+    "convolution": _convolution,
+    "searchsorted": _rank,
+    "bucketize": lambda x, boundaries, **more: _rank(boundaries, x, **more),
+    "_cdist_forward": _distances,
+    "_euclidean_dist": _distances,
 }

@@ -1,110 +1,31 @@
-"""One evaluation of f, written down: the operations that depend on the time or the state.
+"""Running f once under the recorder, and seeing to what that alone would miss."""
 
-Every solve traces anew. Whatever f computes from neither runs in torch, with its gradient, and its
-result is an input of the compiled code, as is each Python number. So no value is ever frozen in.
-Tensors are known by their storage, so that views and operations in place need no rules.
-"""
-
-import os
-import sys
 import traceback
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from functools import cache
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import fields
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from gradnet_core._dynamics.compiler.formulas import FORMULAS, PLAIN_EXPONENTS
+from gradnet_core._dynamics.compiler.recording import OURS, Recorder, Trace, storage_of, tensors_in
+from gradnet_core._network import _DENSE_FILL, Network
 
-_OURS = (f"{Path(torch.__file__).parent}{os.sep}", f"{Path(__file__).parents[2]}{os.sep}")
-_ZEROS = {"zeros", "zeros_like", "new_zeros", "empty", "empty_like", "new_empty", "empty_strided"}
-_SHAPE_ONLY = _ZEROS | {"ones_like", "new_ones", "full_like", "new_full", "new_empty_strided"}
-_SEQUENCES = (list, tuple)
-_SINGLE = (torch.float32, torch.complex64)
 _READY = (torch.float64, torch.int64)
-_LITERAL = {"linalg_vector_norm", "var", "std"}  # their floats decide the formula
 _LEAVING = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
 _BUILDING = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _AUGMENTED = {f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "pow", "mod")}
-# Of time, these make only ramps and waves, which the control of errors cannot overlook.
-_GENTLE = {"add", "sub", "rsub", "mul", "neg", "sin", "cos", "stack", "cat", "copy", "_to_copy"}
-_GENTLE |= {"clone", "sum", "mean", "mm", "mv", "addmm", "index", "index_select", "index_add"}
-
-
-class Traced(NamedTuple):
-    """A view of a storage that depends on the time (storage 0) or the state (storage 1)."""
-
-    storage: int
-    offset: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    dtype: torch.dtype
-    conjugate: bool
-    negative: bool
-    tracked: bool
-
-
-class Given(NamedTuple):
-    """An input: a "tensor", a "sparse" one in three, a "real" or "complex" number, or "zeros"."""
-
-    kind: str
-    position: int
-    shape: tuple[int, ...] = ()
-    dtype: torch.dtype | None = None
-
-
-class Call(NamedTuple):
-    """An operation. If it is `in_place`, its first argument is its one output."""
-
-    name: str
-    args: tuple[Any, ...]
-    options: tuple[tuple[str, Any], ...]
-    outputs: tuple[Traced, ...]
-    in_place: bool = False
-
-
-@dataclass
-class Trace:
-    """What f did. `refusal` says where and why that cannot be compiled, if so.
-
-    `pulsed` means that f may depend on time in a way that a long step would overlook.
-    """
-
-    state: Any = None
-    returned: Any = None
-    calls: list[Call] = field(default_factory=list)
-    lines: list[tuple[str, int]] = field(default_factory=list)
-    tensors: list[Tensor] = field(default_factory=list)
-    numbers: list[float] = field(default_factory=list)
-    signature: Any = None
-    refusal: str | None = None
-    pulsed: bool = False
-    random: bool = False
-    single: bool = False  # some of it is in single precision
-
-    def refuse(self, reason: str, line: tuple[str, int] | None = None) -> None:
-        """Note the first reason. Nothing is raised, since f might catch it."""
-        self.refusal = self.refusal or "{}, line {}: {}".format(*line or users_line(), reason)
-
-
-def users_line() -> tuple[str, int]:
-    """The innermost line now running that is neither ours nor torch's."""
-    frame = sys._getframe(1)
-    while frame.f_back and frame.f_code.co_filename.startswith(_OURS):
-        frame = frame.f_back
-    return frame.f_code.co_filename, frame.f_lineno
+_RECORDER: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
 
 
 def trace(f: Callable[[Tensor, Tensor], Any], time: Tensor, state: Tensor) -> Trace:
     """Run f(time, state) once. If that fails, the trace is refused and has nothing `returned`."""
     state = state.clone(memory_format=torch.contiguous_format)
-    recorder = _Recorder(time, state)
+    recorder = Recorder(time, state)
     found, first = recorder.trace, (recorder.operand(time), recorder.operand(state))
+    token = _RECORDER.set(recorder)
     try:
         with _Watcher(recorder), recorder:
             found.returned = f(time, state)
@@ -115,9 +36,11 @@ def trace(f: Callable[[Tensor, Tensor], Any], time: Tensor, state: Tensor) -> Tr
             found.signature = (first, tuple(found.calls), result, layouts, len(found.numbers))
     except Exception as error:  # if f itself is at fault, it fails again when it is run plainly
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [(e.filename, e.lineno or 0) for e in frames if not e.filename.startswith(_OURS)]
+        lines = [(e.filename, e.lineno or 0) for e in frames if not e.filename.startswith(OURS)]
         found.refuse(f"it cannot be traced ({error!s:.100})", lines[-1] if lines else None)
         found.pulsed = True
+    finally:
+        _RECORDER.reset(token)
     return found
 
 
@@ -136,180 +59,58 @@ def _prepared(tensor: Tensor) -> list[Tensor]:
     return [tensor if tensor.ndim == 2 and tensor.mT.is_contiguous() else tensor.contiguous()]
 
 
-def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata if torch._C._has_storage(tensor) else id(tensor)
-
-
-def _tensors(values: Iterable[Any]) -> list[Tensor]:
-    found = []
-    for value in values:
-        if isinstance(value, Tensor):
-            found.append(value)
-        elif isinstance(value, _SEQUENCES):
-            found += _tensors(value)
-    return found
-
-
-@cache
-def _nature(op: Any) -> tuple[str, bool, bool]:
-    """An operation's name, whether it writes its first argument, and whether it is random."""
-    name, arguments = op.overloadpacket.__name__, op._schema.arguments
-    writes = bool(arguments and arguments[0].alias_info and arguments[0].alias_info.is_write)
-    name = name.removesuffix("_") if writes else name
-    random = torch.Tag.nondeterministic_seeded in op.tags
-    return name, writes and torch.Tag.inplace_view not in op.tags, random
-
-
-class _Recorder(TorchDispatchMode):
-    """Sees each operation below autograd, once torch has broken it into its simpler parts."""
-
-    def __init__(self, time: Tensor, state: Tensor) -> None:
-        super().__init__()
-        self.trace, self.gradients = Trace(state), torch.is_grad_enabled()
-        self.storages = {_storage(time): 0, _storage(state): 1}
-        self.timed = {_storage(time)}
-        self.made: dict[int, bool] = {}  # other storages made by f, and whether they are all 0
-        self.read: set[int] = set()
-        self.given: dict[Any, Given] = {}
-        self.before: dict[int, Tensor] = {}
-        self.resolved: dict[int, Tensor] = {}
-        self.inputs = 0
-        self.alive: list[Any] = [time, state]  # so that no address is used twice
+class TracedNetwork(Network):
+    """A network whose own methods are each one step of a trace, which makes tracing quicker."""
 
     @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or else torch imports its compiler, which takes seconds
+    def of(cls, network: Network) -> Network:
+        """A copy, so that a matrix cached under one solve's gradient does not outlive the solve."""
+        if type(network) is not Network:
+            return network.with_weights(network.weights)
+        return cls(**{part.name: getattr(network, part.name) for part in _FIELDS})
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, (name, writes, random) = kwargs or {}, _nature(op)
-        if torch.is_inference_mode_enabled():  # autograd is not there to break it up
-            with self:
-                if (result := op.decompose(*args, **kwargs)) is not NotImplemented:
+    def strength(self) -> Tensor:
+        return self._unwatched(super().strength)
+
+    def dense(self) -> Tensor:
+        return self._unwatched(super().dense)
+
+    def matvec(self, x: Tensor) -> Tensor:
+        recorder = _RECORDER.get()
+        if not recorder or self.edges.shape[1] >= _DENSE_FILL * self.num_nodes**2:
+            return super().matvec(x)
+        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+            storages = [*map(storage_of, operands := (x, self.weights, self.edges))]
+            plain = storages[0] in recorder.storages and not transformed()
+            if plain and recorder.gradients == torch.is_grad_enabled():
+                args, result = (*operands, self.directed), super().matvec(x)
+                found: Tensor = recorder.enter("matvec", args, {}, result, storages, False)
+                return found
+        return super().matvec(x)
+
+    def _unwatched(self, method: Callable[[], Tensor]) -> Tensor:
+        if (recorder := _RECORDER.get()) and not transformed():
+            with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+                if recorder.storages.keys().isdisjoint(map(storage_of, (self.weights, self.edges))):
+                    recorder.alive.append(result := method())
+                    recorder.made[storage_of(result)] = False
                     return result
-        if random:
-            self.trace.random = True
-            self.trace.refuse("it draws random numbers")
-        storages = [_storage(tensor) for tensor in _tensors((*args, *kwargs.values()))]
-        traced = name not in _SHAPE_ONLY and not self.storages.keys().isdisjoint(storages)
-        result = (self.record if traced else self.hoist)(op, args, kwargs, storages)
-        if name == "clone" and (args[0].is_conj() or args[0].is_neg()):
-            # Torch makes such copies below autograd, where they show no gradient.
-            self.resolved[id(result)] = args[0]
-        elif writes:
-            self.resolved.pop(id(args[0]), None)
-        return result
+        return method()
 
-    def hoist(self, op: Any, args: Any, kwargs: Any, storages: list[int]) -> Any:
-        name, writes, _ = _nature(op)
-        if writes and (storages[0] not in self.made or storages[0] in self.read):
-            self.trace.refuse("it changes a tensor in place that is used elsewhere")
-        result = op(*args, **kwargs)
-        self.alive.append(result)
-        for storage in map(_storage, _tensors([result])):
-            if storage not in storages or name == "lift_fresh" or (writes and storage in self.made):
-                self.made[storage] = name in _ZEROS
-        return result
 
-    def record(self, op: Any, args: Any, kwargs: Any, storages: list[int]) -> Any:
-        found, (name, writes, _) = self.trace, _nature(op)
-        if self.gradients and not torch.is_grad_enabled() and name != "detach":
-            found.refuse("it has a gradient of its own, or uses no_grad")
-        if writes and storages[0] not in self.storages:
-            self.adopt(args[0])
-        if writes and self.storages[storages[0]] < 2:
-            found.refuse("it changes the time or the state in place")
-        if name in ("_local_scalar_dense", "equal", "allclose", "is_nonzero"):
-            found.refuse("it takes a Python number from the time or the state, as `if` does")
-            found.pulsed = True
-        result = op(*args, **kwargs)
-        self.alive.append(result)
-        outputs = _tensors([result])
-        written = [*map(_storage, outputs)]
-        if not writes and "out" not in kwargs and {*storages}.issuperset(written):
-            return result  # a view
-        if not self.timed.isdisjoint(storages):
-            steady_divisor = name == "div" and not kwargs and self.timed.isdisjoint(storages[1:])
-            gentle = name in _GENTLE or (steady_divisor and storages[0] in self.timed)
-            found.pulsed |= not (gentle and outputs[0].is_floating_point())
-            self.timed.update(written)
-        for output, storage in zip(outputs, written, strict=True):
-            if "out" in kwargs or output.layout != torch.strided:
-                found.refuse(f"{name} has an `out` argument or a sparse result")
-            self.storages.setdefault(storage, len(self.storages))
-            found.single |= output.dtype in _SINGLE
-        if not found.refusal:
-            self.add(name, self.arguments(name, args), kwargs, outputs, writes)
-        return result
+_FIELDS = [part for part in fields(Network) if part.init]
 
-    def add(self, name: str, args: Any, kwargs: Any, outputs: list[Tensor], writes: bool) -> None:
-        options = tuple((key, self.operand(value, name)) for key, value in kwargs.items())
-        self.trace.calls.append(Call(name, args, options, (*map(self.tensor, outputs),), writes))
-        self.trace.lines.append(users_line())
 
-    def arguments(self, name: str, args: Any) -> tuple[Any, ...]:
-        if name in ("index", "index_put"):
-            indices = [part for index in args[1] for part in self.unmasked(index)]
-            args = (args[0], indices, *args[2:])
-        if name == "pow" and isinstance(args[1], int | float) and args[1] in PLAIN_EXPONENTS:
-            return self.operand(args[0]), args[1]
-        return tuple(self.operand(value, name) for value in args)
-
-    def unmasked(self, index: Tensor | None) -> Any:
-        constant = index is not None and _storage(index) not in self.storages
-        return index.nonzero().unbind(1) if constant and index.dtype == torch.bool else [index]  # type: ignore[union-attr]
-
-    def operand(self, value: Any, name: str = "") -> Any:
-        if isinstance(value, Tensor):
-            original = value if value.requires_grad else self.resolved.get(id(value), value)
-            return self.tensor(original)
-        if isinstance(value, _SEQUENCES):
-            return tuple(self.operand(part, name) for part in value)
-        amount = isinstance(value, float | complex) or (type(value) is int and name in FORMULAS)
-        if not amount or name in _LITERAL:
-            return value
-        kind, numbers = "complex" if isinstance(value, complex) else "real", self.trace.numbers
-        numbers += [value.real, value.imag]
-        return Given(kind, len(numbers) - 2)
-
-    def tensor(self, value: Tensor) -> Traced | Given:
-        storage, shape = _storage(value), tuple(value.shape)
-        if storage in self.storages:
-            layout = (int(value.storage_offset()), shape, value.stride(), value.dtype)
-            flags = (value.is_conj(), value.is_neg(), value.requires_grad or not self.gradients)
-            return Traced(self.storages[storage], *layout, *flags)
-        dense = value.layout == torch.strided
-        if self.made.get(storage) and not value.requires_grad:
-            return Given("zeros", 0, shape, value.dtype)
-        key: Any = id(value)
-        if dense and not (value.requires_grad or value.is_complex() or value.is_neg()):
-            key = (storage, value.storage_offset(), shape, value.stride(), value.dtype)
-        if key not in self.given:
-            self.given[key] = Given(
-                "tensor" if dense else "sparse", self.inputs, shape, value.dtype
-            )
-            self.inputs += 1 if dense else 3
-            self.trace.tensors.append(value)
-            self.read.add(storage)
-        return self.given[key]
-
-    def adopt(self, target: Tensor) -> None:
-        """Begin to follow a tensor that f made, into which it now writes something of the state."""
-        storage = _storage(target)
-        whole = target.new_empty(0).set_(target.untyped_storage())
-        if storage not in self.made or storage in self.read:
-            self.trace.refuse("it changes a tensor in place that is used elsewhere")
-        elif target.requires_grad and storage not in self.before:
-            self.trace.refuse("it changes a view in place")
-        before = self.before[storage] if storage in self.before else whole.clone()
-        source = self.tensor(whole if self.made.get(storage) else before)
-        self.storages[storage] = len(self.storages)
-        self.add("clone", (source,), {}, [whole], False)
+def transformed() -> bool:
+    """Whether torch.func or forward-mode differentiation is at work."""
+    in_func = torch._C._functorch.peek_interpreter_stack() is not None
+    return in_func or torch.autograd.forward_ad._current_level >= 0
 
 
 class _Watcher(TorchFunctionMode):
     """Sees, above autograd, what never reaches the recorder or has lost its gradient by then."""
 
-    def __init__(self, recorder: _Recorder) -> None:
+    def __init__(self, recorder: Recorder) -> None:
         super().__init__()
         self.recorder = recorder
 
@@ -317,7 +118,7 @@ class _Watcher(TorchFunctionMode):
         name, recorder = getattr(op, "__name__", ""), self.recorder
         if name in _LEAVING or name in _BUILDING:
             lists = args if name in _LEAVING else [a for a in args if isinstance(a, list | tuple)]
-            storages = [*map(_storage, _tensors(lists))]
+            storages = [*map(storage_of, tensors_in(lists))]
             recorder.made |= {storage: False for storage in storages if storage in recorder.made}
             if traced := recorder.storages.keys() & storages:
                 recorder.trace.refuse("it leaves torch, for NumPy or a list (torch.stack would do)")
@@ -332,13 +133,13 @@ class _Watcher(TorchFunctionMode):
 
     def is_traced_index(self, index: Any) -> bool:
         single = isinstance(index, Tensor) and not index.ndim and index.dtype != torch.bool
-        return single and _storage(index) in self.recorder.storages
+        return single and storage_of(index) in self.recorder.storages
 
     def remember(self, target: Any) -> None:
         """Keep what is about to be overwritten, with its gradient."""
         recorder = self.recorder
         if isinstance(target, Tensor) and target.requires_grad:
-            base, storage = target if target._base is None else target._base, _storage(target)
+            base, storage = target if target._base is None else target._base, storage_of(target)
             if storage not in recorder.storages:
                 recorder.before.pop(storage, None)
                 if base.is_contiguous() and base.nbytes == base.untyped_storage().nbytes():
