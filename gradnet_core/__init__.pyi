@@ -11,6 +11,6 @@ from ._network import Network as Network
 from ._objective import Evaluation as Evaluation
 from ._objective import Objective as Objective
 from ._objectives import objective as objective
-from ._training.loop import Progress as Progress
 from ._training.optimize import optimize as optimize
+from ._training.progress import Progress as Progress
 from ._training.result import Result as Result

@@ -21,8 +21,7 @@ from gradnet_core._design.space import DesignSpace
 from gradnet_core._design.support import ROUNDING, best_gain
 from gradnet_core._objective import Objective
 from gradnet_core._objectives.cost import Cost
-from gradnet_core._spectral.norm_objective import NormObjective
-from gradnet_core._spectral.norm_objective import _within as within
+from gradnet_core._spectral.norm_objective import NormObjective, within
 
 
 def least_over(space: DesignSpace, affine: Tensor, weights: Tensor) -> float:

@@ -43,7 +43,7 @@ def solve_until(
 def _first_zero(model: Model, margin: Rate, times: np.ndarray) -> float | None:
     """When the margin first falls to zero, or None if the times end before that."""
     state, start = model.like, as_reals(model.like)
-    run = model.run(model.course(start, times), start)
+    run = model.run(model.spec(start, times), start)
     for chunk in run.chunks(1):
         (t, end), reached = chunk.marks, from_reals(run.current(), state)
         if (last := float(margin(model.time(end), reached))) <= 0:

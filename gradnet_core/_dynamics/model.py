@@ -13,12 +13,12 @@ from gradnet_core._dynamics.choice import Candidate, LongRun, can_compile, note_
 from gradnet_core._dynamics.compiler.program import Kernel
 from gradnet_core._dynamics.compiler.recording import Trace
 from gradnet_core._dynamics.compiler.tracing import trace, transformed
-from gradnet_core._dynamics.course import ADVICE, Chunk, Course, Run
 from gradnet_core._dynamics.finer import halving
 from gradnet_core._dynamics.methods import FIXED, method
 from gradnet_core._dynamics.noise import Noise
 from gradnet_core._dynamics.options import Options, grid, landings, typical_sizes
 from gradnet_core._dynamics.states import as_numbers, as_reals, from_reals, require_finite
+from gradnet_core._dynamics.stepping import ADVICE, Chunk, Run, SolveSpec
 from gradnet_core._dynamics.torch_run import Field, TorchRun, replayed
 from gradnet_core._errors import InputError
 from gradnet_core._graph import Array
@@ -72,17 +72,17 @@ class Model:
         if len(times) == 1:
             return start[None]
         real = as_reals(start)
-        course = self.course(real, times)
-        states = self._solve(course, real)
-        if course.method.order and self.options.atol is None and not real.all():
+        spec = self.spec(real, times)
+        states = self._solve(spec, real)
+        if spec.method.order and self.options.atol is None and not real.all():
             first, found = as_numbers(real), states.detach().reshape(len(times), -1)
             reached = float(found.abs().amax(0).masked_fill(real.reshape(-1) != 0, 0).max()) or 1
             guessed, right = (typical_sizes(first, size)[first == 0][0] for size in (1, reached))
             if right < _FAR_SMALLER * guessed:
-                states = self._solve(self.course(real, times, reached), real)
+                states = self._solve(self.spec(real, times, reached), real)
         return from_reals(require_finite(states, times, ADVICE), self.like)
 
-    def course(self, start: Tensor, times: Array, guess: float = 1.0) -> Course:
+    def spec(self, start: Tensor, times: Array, guess: float = 1.0) -> SolveSpec:
         """The steps and tolerances from a real state."""
         options, first, single = self.options, as_numbers(start), start.dtype != torch.float64
         stages = min(max(_STAGE_NUMBERS // max(len(first), 1), _FEWEST_STAGES), _MOST_STAGES)
@@ -92,7 +92,7 @@ class Model:
         coarse = single or any(found.single for found in self.traces)
         share = 1e-6 if single else min(1e-9, options.rtol / 100)
         atol = np.full(len(first), options.atol or share * typical_sizes(first, guess))
-        course = Course(
+        spec = SolveSpec(
             chosen,
             times,
             marks[1:],
@@ -105,45 +105,45 @@ class Model:
             noise=None,
         )
         if options.method not in FIXED:
-            return course
+            return spec
         halved, noise = halving(), None
-        steps = grid(marks, options.step or self._noisy_step(course, start), halved)
+        steps = grid(marks, options.step or self._noisy_step(spec, start), halved)
         if options.noise is not None:
             seed = options.seed
             seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
             noise = Noise(seed, self.like.numel(), self.like.is_complex(), halved)
-        return replace(course, stops=steps[1:], noise=noise)
+        return replace(spec, stops=steps[1:], noise=noise)
 
-    def run(self, course: Course, start: Tensor) -> Run:
+    def run(self, spec: SolveSpec, start: Tensor) -> Run:
         """A solve without gradients, to be followed step by step."""
-        if kernels := self._kernels(course):
-            return native_run.NativeRun(course, kernels, start.detach())
-        return TorchRun(course, *self._fields(), start.detach())
+        if kernels := self._kernels(spec):
+            return native_run.NativeRun(spec, kernels, start.detach())
+        return TorchRun(spec, *self._fields(), start.detach())
 
-    def _solve(self, course: Course, start: Tensor) -> Tensor:
-        kernels = self._kernels(course)
+    def _solve(self, spec: SolveSpec, start: Tensor) -> Tensor:
+        kernels = self._kernels(spec)
         if not kernels:
             try:
-                return self._in_torch(course, start, impatient=True)
+                return self._in_torch(spec, start, impatient=True)
             except LongRun:
-                kernels = self._kernels(course)
+                kernels = self._kernels(spec)
         if kernels:
-            states = native_run.solve(course, kernels, start.double(), self._review).to(start.dtype)
-            if self.trusted or self._agree_later(kernels, course, states):
+            states = native_run.solve(spec, kernels, start.double(), self._review).to(start.dtype)
+            if self.trusted or self._agree_later(kernels, spec, states):
                 for candidate in self.candidates:
                     candidate.count_solve()
                 return states
-        return self._in_torch(course, start)
+        return self._in_torch(spec, start)
 
-    def _in_torch(self, course: Course, start: Tensor, impatient: bool = False) -> Tensor:
+    def _in_torch(self, spec: SolveSpec, start: Tensor, impatient: bool = False) -> Tensor:
         thrifty = self.options.adjoint and torch.is_grad_enabled()
         thrifty &= not any(found.random for found in self.traces)
-        run = TorchRun(course, *self._fields(impatient), start)
+        run = TorchRun(spec, *self._fields(impatient), start)
         with torch.set_grad_enabled(torch.is_grad_enabled() and not thrifty):
             chunks = list(run.chunks())
         self._review(run, chunks[-1])
         if thrifty:
-            return replayed(course, *self._fields(), start, chunks, thrifty)
+            return replayed(spec, *self._fields(), start, chunks, thrifty)
         return torch.stack(run.outputs)
 
     def _fields(self, impatient: bool = False) -> tuple[Field, Field | None]:
@@ -165,42 +165,40 @@ class Model:
     def _hopeful(self) -> bool:
         return bool(self.candidates) and not any(each.refused for each in self.candidates)
 
-    def _kernels(self, course: Course) -> list[Kernel]:
+    def _kernels(self, spec: SolveSpec) -> list[Kernel]:
         """The compiled functions, if they are due and give at the start what f and g gave."""
-        if not (
-            self._hopeful() and self.candidates[0].due(len(course.stops) * course.method.stages)
-        ):
+        if not (self._hopeful() and self.candidates[0].due(len(spec.stops) * spec.method.stages)):
             return []
         kernels = []
         for candidate in self.candidates:
             kernel = candidate.kernel()
-            if not (kernel and (self.trusted or self._agrees_at_first(candidate, kernel, course))):
+            if not (kernel and (self.trusted or self._agrees_at_first(candidate, kernel, spec))):
                 return []
             kernels.append(kernel)
         return kernels
 
-    def _agrees_at_first(self, candidate: Candidate, kernel: Kernel, course: Course) -> bool:
-        scale, span = self._scale(course, self.real), abs(course.times[-1] - course.times[0])
+    def _agrees_at_first(self, candidate: Candidate, kernel: Kernel, spec: SolveSpec) -> bool:
+        scale, span = self._scale(spec, self.real), abs(spec.times[-1] - spec.times[0])
         if not candidate.agrees(kernel, *self.first, candidate.trace.returned, scale):
             return False
         wanted = self.tracked or any(tensor.requires_grad for tensor in kernel.tensors)
         return not wanted or candidate.agrees_in_gradient(kernel, self.first[0], 1 / span)
 
-    def _agree_later(self, kernels: list[Kernel], course: Course, states: Tensor) -> bool:
+    def _agree_later(self, kernels: list[Kernel], spec: SolveSpec, states: Tensor) -> bool:
         """Whether they do so at another time and state too, as they would not had either frozen."""
-        time = self.time(course.times[0] + 0.618 * (course.times[-1] - course.times[0]))
+        time = self.time(spec.times[0] + 0.618 * (spec.times[-1] - spec.times[0]))
         last = states[-1].detach().clone()
         state = from_reals(last, self.like).requires_grad_(torch.is_grad_enabled())
-        scale = self._scale(course, last)
+        scale = self._scale(spec, last)
         for candidate, kernel, rate in zip(self.candidates, kernels, self.rates, strict=True):
             first = float(candidate.trace.returned.detach().abs().nan_to_num(0, 0, 0).max())
             if not candidate.agrees(kernel, float(time), state, rate(time, state), scale + first):
                 return False
         return True
 
-    def _scale(self, course: Course, state: Tensor) -> float:
+    def _scale(self, spec: SolveSpec, state: Tensor) -> float:
         """A rate that would matter: one that moves the state by its own size over the span."""
-        return float(state.detach().abs().max()) / abs(course.times[-1] - course.times[0])
+        return float(state.detach().abs().max()) / abs(spec.times[-1] - spec.times[0])
 
     def _trace(self, term: Term, wanted: bool) -> Trace:
         found, time = Trace(pulsed=True), self.time(self.first[0])
@@ -224,20 +222,20 @@ class Model:
 
     def _review(self, run: Run, last: Chunk) -> None:
         """Name the remedy, if stability and not accuracy kept the steps short."""
-        course = run.course
-        explicit = course.method.order and not len(course.method.reaches)
-        if explicit and last.first + len(last.levels) > _MANY_STEPS + len(course.stops):
+        spec = run.spec
+        explicit = spec.method.order and not len(spec.method.reaches)
+        if explicit and last.first + len(last.levels) > _MANY_STEPS + len(spec.stops):
             step = float(np.median(np.abs(np.diff(last.marks[-50:]))))
-            if step * run.radius() > _HELD_BACK * max(1, course.method.stages / 4):
+            if step * run.radius() > _HELD_BACK * max(1, spec.method.stages / 4):
                 note_once(
                     f"the dynamics are stiff, so {self.options.method} takes thousands of short "
                     'steps. method="stiff" may be much faster.'
                 )
 
-    def _noisy_step(self, course: Course, start: Tensor) -> float:
+    def _noisy_step(self, spec: SolveSpec, start: Tensor) -> float:
         """A thousandth of the span, halved until it is short beside the first state's rates."""
-        step = abs(course.times[-1] - course.times[0]) / _NOISY_STEPS
-        reach = step * TorchRun(course, *self._fields(), start.detach()).radius() / _NOISY_REACH
+        step = abs(spec.times[-1] - spec.times[0]) / _NOISY_STEPS
+        reach = step * TorchRun(spec, *self._fields(), start.detach()).radius() / _NOISY_REACH
         return float(step / 2 ** np.ceil(np.log2(reach))) if 1 < reach < np.inf else float(step)
 
 

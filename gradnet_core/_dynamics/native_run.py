@@ -15,9 +15,9 @@ from gradnet_core._dynamics import control, native_steps, vectors
 from gradnet_core._dynamics.compiler.machine import Library, packed, passed
 from gradnet_core._dynamics.compiler.program import Kernel
 from gradnet_core._dynamics.compiler.translation import UNSET, Floats, translate
-from gradnet_core._dynamics.course import Chunk, Course, Run, probe
 from gradnet_core._dynamics.methods import DEGREE
 from gradnet_core._dynamics.native_steps import Function, NativeSteps
+from gradnet_core._dynamics.stepping import Chunk, Run, SolveSpec, probe
 from gradnet_core._dynamics.torch_run import replayed
 
 _TAPED_NUMBERS = 1 << 22  # a longer tape would take longer to write than its steps to repeat
@@ -66,20 +66,20 @@ class NativeRun(Run):
     """
 
     def __init__(
-        self, course: Course, kernels: Sequence[Kernel], start: Tensor, recording: bool = False
+        self, spec: SolveSpec, kernels: Sequence[Kernel], start: Tensor, recording: bool = False
     ) -> None:
-        method, n, s = course.method, start.numel(), course.method.stages
-        self.course, self.kernels, self.recording = course, kernels, recording
+        method, n, s = spec.method, start.numel(), spec.method.stages
+        self.spec, self.kernels, self.recording = spec, kernels, recording
         self.like = start.detach()
-        progress = course.control()
+        progress = spec.control()
         self.control, self.times = packed(progress), progress.times
         self.marks, self.levels = progress.marks, progress.levels
         self.functions = [*map(_function, kernels, (s + 1, 1))]
-        self.ends, self.outputs = np.empty((2, n)), np.empty((len(course.times), n))
+        self.ends, self.outputs = np.empty((2, n)), np.empty((len(spec.times), n))
         self.ends[0] = self.outputs[0] = self.like.reshape(-1).numpy()
         self.tape: tuple[Floats, Floats] | None = None
         self.checkpoints: list[Floats] = []
-        self.records: deque[tuple[Floats, Any]] = deque(maxlen=course.recorded_chunks)
+        self.records: deque[tuple[Floats, Any]] = deque(maxlen=spec.recorded_chunks)
         stiff = len(method.reaches) > 0
         inner = np.diff(method.starts).max() if stiff and recording else max(3, s)
         self.steps = packed(
@@ -97,10 +97,10 @@ class NativeRun(Run):
                 recurrence=method.recurrence,
                 starts=method.starts,
                 stiff=stiff,
-                rounding=course.rounding,
-                rtol=course.rtol,
-                atol=course.atol,
-                least=course.least,
+                rounding=spec.rounding,
+                rtol=spec.rtol,
+                atol=spec.atol,
+                least=spec.least,
                 state=self.ends[0],
                 new=self.ends[1],
                 rates=np.empty((s + 2, n)),
@@ -116,7 +116,7 @@ class NativeRun(Run):
         )
 
     def draw(self, first: int, count: int) -> None:
-        self.normals = self.course.noise.rows(first, count) if self.course.noise else None
+        self.normals = self.spec.noise.rows(first, count) if self.spec.noise else None
 
     def advance(self, most: int) -> int:
         if self.recording:
@@ -138,7 +138,7 @@ class NativeRun(Run):
     def retrace(self, chunks: list[Chunk], given: Floats) -> list[Tensor | None]:
         """From the outputs' slopes, those by the start and by the kernels' inputs."""
         slopes = [*map(_turn_back, self.functions, self.kernels)]
-        s, last = self.course.method.stages, len(given) - 1
+        s, last = self.spec.method.stages, len(given) - 1
         rows = np.zeros((s + 2 + DEGREE, self.like.numel()))
         self.steps.slopes, self.steps.outputs = passed(rows), passed(given)
         for chunk, first in zip(reversed(chunks), reversed(self.checkpoints), strict=True):
@@ -206,12 +206,12 @@ def _through_torch(
 
 
 def solve(
-    course: Course, kernels: Sequence[Kernel], start: Tensor, review: Callable[[Run, Chunk], None]
+    spec: SolveSpec, kernels: Sequence[Kernel], start: Tensor, review: Callable[[Run, Chunk], None]
 ) -> Tensor:
     """The outputs from a real start in float64. `review` sees the run with its last chunk."""
     inputs = [start, *_inputs(kernels)]
     recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    run = NativeRun(course, kernels, start, recording)
+    run = NativeRun(spec, kernels, start, recording)
     outputs: Tensor = _Solve.apply(run, review, *inputs)
     return outputs
 
@@ -231,7 +231,7 @@ class _Solve(torch.autograd.Function):
             return None, None, *run.retrace(ctx.chunks, slope.contiguous().resolve_neg().numpy())
 
         def again(start: Tensor, f: Any, g: Any = None) -> Tensor:
-            return replayed(run.course, f, g, start, ctx.chunks, thrifty=False)
+            return replayed(run.spec, f, g, start, ctx.chunks, thrifty=False)
 
         return None, None, *_through_torch(again, run.kernels, saved, slope)
 

@@ -16,8 +16,8 @@ from gradnet_core._dynamics.control import (
     tempered,
     unstable_growth,
 )
-from gradnet_core._dynamics.course import Chunk, Course, Run, probe
 from gradnet_core._dynamics.recompute import checkpointed
+from gradnet_core._dynamics.stepping import Chunk, Run, SolveSpec, probe
 
 Field = Callable[[float, Tensor], Tensor]
 """A function of the time and a real state."""
@@ -26,18 +26,18 @@ Field = Callable[[float, Tensor], Tensor]
 class TorchRun(Run):
     """`control.Steps` by torch operations, which autograd follows."""
 
-    def __init__(self, course: Course, f: Field, g: Field | None, start: Tensor) -> None:
-        self.course, self.f, self.g, self.control = course, f, g, course.control()
+    def __init__(self, spec: SolveSpec, f: Field, g: Field | None, start: Tensor) -> None:
+        self.spec, self.f, self.g, self.control = spec, f, g, spec.control()
         self.marks, self.levels = self.control.marks, self.control.levels
         self.state = self.new = start
         self.outputs = [start]
-        self.rates: list[Tensor] = [start] * (course.method.stages + 2)
-        self.weights = course.method.weights.tolist()
-        self.atol = self._like_state(course.atol).clamp(min=torch.finfo(start.dtype).tiny)
+        self.rates: list[Tensor] = [start] * (spec.method.stages + 2)
+        self.weights = spec.method.weights.tolist()
+        self.atol = self._like_state(spec.atol).clamp(min=torch.finfo(start.dtype).tiny)
         self.direction = torch.zeros_like(start)
 
     def draw(self, first: int, count: int) -> None:
-        if noise := self.course.noise:
+        if noise := self.spec.noise:
             rows = torch.from_numpy(noise.rows(first, count))
             self.normals = rows.to(self.state).reshape(count, *self.state.shape)
 
@@ -52,7 +52,7 @@ class TorchRun(Run):
         return spectral_radius(self, self.control.time)
 
     def begin(self, t: float, end: float, index: int) -> None:
-        now = stage_time(t, end, 0.0, self.course.rounding)
+        now = stage_time(t, end, 0.0, self.spec.rounding)
         self.rates[-1], self.rates[1] = self.rates[1], self.f(now, self.state)
         if self.g:
             self.rates[0] = self.g(now, self.state) * (
@@ -60,7 +60,7 @@ class TorchRun(Run):
             )
 
     def attempt(self, t: float, end: float, level: int) -> None:
-        method, first, h = self.course.method, 0 if self.g else 1, float(end - t)
+        method, first, h = self.spec.method, 0 if self.g else 1, float(end - t)
         if len(method.reaches):
             now = before = torch.zeros_like(self.state)
             rows = method.recurrence[method.starts[level] : method.starts[level + 1]].tolist()
@@ -76,13 +76,13 @@ class TorchRun(Run):
                 self.rates[j + 1] = self._rate(t, end, row[0], self.new)
 
     def error(self, t: float, end: float) -> float:
-        course = self.course
+        spec = self.spec
         self.rates[-1] = self._rate(t, end, 1.0, self.new)
         with torch.no_grad():
             sizes, squares = self.state.abs(), []
-            atol = self.atol + course.least * sizes.mean()
-            scale = torch.add(atol, torch.maximum(sizes, self.new.abs()), alpha=course.rtol)
-            for row in course.method.errors.tolist():
+            atol = self.atol + spec.least * sizes.mean()
+            scale = torch.add(atol, torch.maximum(sizes, self.new.abs()), alpha=spec.rtol)
+            for row in spec.method.errors.tolist():
                 error = _combined(0 * self.new, float(end - t), row, self.rates)
                 squares.append((error / scale).square().mean())
             return tempered(*[*torch.stack(squares).tolist(), 0.0][:2])
@@ -114,30 +114,30 @@ class TorchRun(Run):
         if share == 1:
             self.outputs.append(self.new)
             return
-        within = self.course.method.within
+        within = self.spec.method.within
         weights = (share ** np.arange(1, len(within) + 1) @ within).tolist()
         self.outputs.append(_combined(self.state, float(step), weights, self.rates))
 
     def accept(self, index: int) -> None:
         self.state, self.new = self.new, self.state
-        if self.course.method.order:
+        if self.spec.method.order:
             self.rates[1] = self.rates[-1]
 
     def _rate(self, t: float, end: float, share: float, state: Tensor) -> Tensor:
-        return self.f(stage_time(t, end, share, self.course.rounding), state)
+        return self.f(stage_time(t, end, share, self.spec.rounding), state)
 
     def _like_state(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.state).reshape(self.state.shape)
 
 
 def replayed(
-    course: Course, f: Field, g: Field | None, start: Tensor, chunks: list[Chunk], thrifty: bool
+    spec: SolveSpec, f: Field, g: Field | None, start: Tensor, chunks: list[Chunk], thrifty: bool
 ) -> Tensor:
     """The outputs from steps already chosen. If `thrifty`, autograd keeps only checkpoints."""
-    times = np.append(course.times, np.nan)
+    times = np.append(spec.times, np.nan)
 
     def piece(chunk: Chunk, filled: int, state: Tensor) -> list[Tensor]:
-        run = TorchRun(course, f, g, state)
+        run = TorchRun(spec, f, g, state)
         run.draw(chunk.first, len(chunk.levels))
         for k, (t, end) in enumerate(pairwise(chunk.marks.tolist())):
             run.begin(t, end, k)

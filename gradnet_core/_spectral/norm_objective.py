@@ -206,7 +206,7 @@ class NormObjective(ConvexObjective):
         change = space.change(network.weights.cpu().numpy())
         at_base = float(pairing) - float(slope @ change)
         # No entry of M exceeds its norm, which limits the weights even where the rules do not.
-        limited = _within(space, radius + self.centred / network.num_nodes)
+        limited = within(space, radius + self.centred / network.num_nodes)
         least = min(at_base - best_gain(limited, -slope, change), radius)
         if space.rules.max_edges:  # this network may change more edges, and beat them all
             least = max(least, at_base - best_gain(space, -slope))
@@ -242,7 +242,7 @@ def _stand_in(soft: Tensor, pairing: Tensor, slopes: Tensor, weights: Tensor) ->
     return with_slopes(soft, slopes * multiple.unsqueeze(-1), weights)
 
 
-def _within(space: DesignSpace, reach: float) -> DesignSpace:
+def within(space: DesignSpace, reach: float) -> DesignSpace:
     """The space without the changes that take a weight further than `reach` from zero."""
     space = copy.copy(space)
     space.lower = np.maximum(space.lower, np.minimum(-reach - space.base, 0))

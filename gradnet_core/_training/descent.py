@@ -19,10 +19,11 @@ from gradnet_core._network import Network
 from gradnet_core._objective import Objective
 from gradnet_core._seeding import drawing
 from gradnet_core._training.averaging import FEWEST_DRAWS
-from gradnet_core._training.loop import Loop, Observer
+from gradnet_core._training.loop import Loop
 from gradnet_core._training.loss import Loss
 from gradnet_core._training.parameters import Design, JointEncoding
 from gradnet_core._training.probing import probe, start_objective
+from gradnet_core._training.progress import Observer
 from gradnet_core._training.randomness import COMPARING, common_seed
 from gradnet_core._training.repair import repaired
 from gradnet_core._training.settings import Smoothing, Training

@@ -3,12 +3,11 @@
 import copy
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,50 +19,18 @@ from gradnet_core._training.averaging import average
 from gradnet_core._training.escape import shaken
 from gradnet_core._training.gap import relative_gap, tightest
 from gradnet_core._training.optimizers import make_optimizer
+from gradnet_core._training.progress import Observer, Progress, tell
 from gradnet_core._training.randomness import escape_draws
 from gradnet_core._training.record import Record
 from gradnet_core._training.repair import repaired
 from gradnet_core._training.sources import Batch
 
 _SHAKES = (0.02, 0.1, 0.4)  # the sizes of the attempts to leave. Only a wide gap gets them all
-_NARROW_GAP, _WIDE_GAP = (
-    1e-3,
-    1e-2,
-)  # no attempt is made within the one; the other is no convergence
-_METRICS_EVERY = 10  # steps of a random loss, whose metrics take a draw of their own
+_NARROW_GAP = 1e-3  # within which no attempt is made
+_WIDE_GAP = 1e-2  # beyond which a stall is not convergence
 _FEWEST_STEPS = 30  # that an attempt is given
 _NOISE, _WORTHWHILE = 1e-9, 1e-5  # gains that keep an attempt going, and that earn another
-
-
-@dataclass(frozen=True)
-class Progress:
-    """What an observer sees at the start (step 0) and after each step. A step may be shown again.
-
-    `value` and `best_value` are the objective without noise. The three functions are valid until
-    the observer returns; `state()` is a checkpoint for `optimize(..., resume=state)`.
-    """
-
-    step: int
-    steps: int
-    seconds: float
-    loss: float
-    value: float
-    best_value: float
-    bound: float | None
-    metrics: Mapping[str, float]
-    network: Callable[[], Network]
-    best_network: Callable[[], Network]
-    state: Callable[[], dict[str, Any]]
-
-
-Observer = Callable[[Progress], bool | None]
-"""Called with each `Progress`. Returning True stops the run."""
-
-
-def tell(observers: Sequence[Observer], progress: Progress) -> bool:
-    """Call every observer, and say whether one asks to stop."""
-    answers = [observer(progress) for observer in observers]
-    return any(isinstance(answer, bool | np.bool_) and answer for answer in answers)
+_METRICS_EVERY = 10  # steps of a random loss, whose metrics take a draw of their own
 
 
 @dataclass

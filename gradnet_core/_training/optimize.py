@@ -19,9 +19,9 @@ from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._objective import Objective
 from gradnet_core._training.descent import CUT_SHORT, Descent, Found, find_device
-from gradnet_core._training.loop import Observer
 from gradnet_core._training.optimizers import make_optimizer
 from gradnet_core._training.probing import draws_per_call, probe
+from gradnet_core._training.progress import Observer
 from gradnet_core._training.result import Result, at_finer_steps, report
 from gradnet_core._training.rounding import Rounding
 from gradnet_core._training.searching import warm_up_search

@@ -25,9 +25,9 @@ from gradnet_core._search.search import Choice
 from gradnet_core._search.swaps import NO_VALUE
 from gradnet_core._training.descent import Descent, Found
 from gradnet_core._training.gap import relative_gap, tightest
-from gradnet_core._training.loop import Observer, Progress, tell
 from gradnet_core._training.parameters import Design
 from gradnet_core._training.probing import start_objective
+from gradnet_core._training.progress import Observer, Progress, tell
 from gradnet_core._training.searching import Given, options_and_swaps, search
 from gradnet_core._training.starts import cold_start
 from gradnet_core._training.thinning import rounded, survivors

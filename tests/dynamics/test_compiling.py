@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from gradnet_core import InputError, Network, integrate, iterate
-from gradnet_core._dynamics import choice, course, maps
+from gradnet_core._dynamics import choice, maps, stepping
 from gradnet_core._dynamics.compiler import machine, program
 from gradnet_core._dynamics.finer import compile_at_once
 from gradnet_core._errors import Note
@@ -155,8 +155,8 @@ def test_checkpoints_and_a_second_pass_give_the_same_gradient(options, monkeypat
 
     wanted = outcome(False)
     torch.testing.assert_close(outcome(True), wanted)
-    monkeypatch.setattr(course.Course, "chunk", 2)
-    monkeypatch.setattr(course.Course, "recorded_chunks", 2)
+    monkeypatch.setattr(stepping.SolveSpec, "chunk", 2)
+    monkeypatch.setattr(stepping.SolveSpec, "recorded_chunks", 2)
     torch.testing.assert_close(outcome(True), wanted)
 
 

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from gradnet_core import DivergenceError, InputError, Network, integrate
-from gradnet_core._dynamics import choice, course
+from gradnet_core._dynamics import choice, stepping
 from gradnet_core._dynamics.finer import finer_steps
 from gradnet_core._errors import Note
 from gradnet_core._seeding import seeded
@@ -175,8 +175,8 @@ def noisy(**options):
 def test_one_seed_is_one_path_in_every_way_of_running(monkeypatch):
     first = noisy(seed=3, compile=False)
     torch.testing.assert_close(noisy(seed=3, compile=True), first)
-    monkeypatch.setattr(course.Course, "chunk", 33)
-    monkeypatch.setattr(course.Course, "recorded_chunks", 2)
+    monkeypatch.setattr(stepping.SolveSpec, "chunk", 33)
+    monkeypatch.setattr(stepping.SolveSpec, "recorded_chunks", 2)
     torch.testing.assert_close(noisy(seed=3, compile=True), first)
     torch.testing.assert_close(noisy(seed=3, compile=False, adjoint=True), first)
     with finer_steps():

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from gradnet_core import Graph, InputError
-from gradnet_core._graph import FILE_ID, combine
-from gradnet_core._internal import as_graph
+from gradnet_core._internal import FILE_ID, as_graph, combine
 from gradnet_platform._files.edges.columns import plain_id
 from gradnet_platform._files.edges.records import assemble
 from gradnet_platform._files.formats.readers import read_records

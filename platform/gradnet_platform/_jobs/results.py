@@ -38,6 +38,9 @@ def find_store(job: str, address: str | None) -> JobStore:
         cluster, submission = find_job(job, address)
         if location := cluster.report(submission):
             return JobStore(location["uri"])
+        # A job of release 0.1.0 wrote no report, and named its server only in its log.
+        if link := re.search(r"its MLflow run: (\S+)/#/experiments/", cluster.log(submission.id)):
+            return JobStore(link[1])
     raise InputError(f"set MLFLOW_TRACKING_URI to the server that holds the results of {job}.")
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from gradnet_core import DesignSpace, Graph, InputError
-from gradnet_core._graph import FILE_ID
 from gradnet_core._internal import (
+    FILE_ID,
     Rules,
     as_node_table,
     check_node_count,

@@ -110,10 +110,6 @@ def settings(
     return train, smoothing
 
 
-def try_loss(task: Task) -> None:
-    """`build_task` has tried the user's functions."""
-
-
 def filled(problem: Problem, task: Task) -> dict[str, Any]:
     """The problem as a file, with every default filled in."""
     values: dict[str, Any] = plain(problem.keys, defaults=True)

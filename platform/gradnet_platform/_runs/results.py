@@ -122,7 +122,7 @@ def _rows(graph: Graph, edges: Array, columns: Sequence[Array]) -> Iterator[tupl
 
 def _base_value(task: Task) -> float | None:
     """The objective of the network as it is today, where there is one and it has a value."""
-    from gradnet_core._training.parameters import Design
+    from gradnet_core._internal import Design
 
     if not task.space.graph.weights.any() or task.objective._random:
         return None

@@ -9,8 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from gradnet_core import InputError
-from gradnet_core._graph import FILE_ID
-from gradnet_core._internal import Array, suggestion
+from gradnet_core._internal import FILE_ID, Array, suggestion
 from gradnet_platform._files.edges.records import Records, take_weights
 from gradnet_platform._files.edges.runs import Run
 from gradnet_platform._files.limits import MAX_CELLS

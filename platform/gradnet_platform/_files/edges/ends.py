@@ -5,7 +5,7 @@ from and to, or else standing first. Custom is overruled only where its pair can
 ends and another plainly is. Anything in between is refused.
 """
 
-from gradnet_core._frames import WEIGHT_NAMES
+from gradnet_core._internal import WEIGHT_NAMES
 from gradnet_platform._files.edges import columns
 from gradnet_platform._files.edges.evidence import Ends, Evidence, Pair
 from gradnet_platform._files.edges.other_tables import refuse_other_tables

@@ -8,8 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from gradnet_core._internal import Array
-from gradnet_core._pairs import has_repeats
+from gradnet_core._internal import Array, has_repeats
 from gradnet_platform._files.edges import columns
 from gradnet_platform._files.tables.table import Table
 

@@ -7,10 +7,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gradnet_core import Graph
-from gradnet_core._frames import WEIGHT_NAMES
-from gradnet_core._graph import combine, mutual_pairs
-from gradnet_core._internal import Array, as_floats, listing, suggestion
-from gradnet_core._pairs import asymmetry, has_repeats
+from gradnet_core._internal import (
+    WEIGHT_NAMES,
+    Array,
+    as_floats,
+    asymmetry,
+    combine,
+    has_repeats,
+    listing,
+    mutual_pairs,
+    suggestion,
+)
 from gradnet_platform._files.edges.selection import chosen_records, require_choice
 from gradnet_platform._files.limits import MAX_EDGES, MAX_NODES
 from gradnet_platform._files.options import FileOptions, GraphOptions

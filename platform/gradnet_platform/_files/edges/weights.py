@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from gradnet_core._frames import WEIGHT_NAMES
-from gradnet_core._internal import Array, listing
+from gradnet_core._internal import WEIGHT_NAMES, Array, listing
 from gradnet_platform._files.edges import columns
 from gradnet_platform._files.edges.records import note_missing_weights
 from gradnet_platform._files.edges.selection import tells_service

@@ -7,9 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gradnet_core import Graph
-from gradnet_core._internal import as_graph, onto, weights_on
-from gradnet_core._reconstruction.comparison import Comparison
-from gradnet_core._reconstruction.objective import Fitting
+from gradnet_core._internal import Comparison, Fitting, as_graph, onto, weights_on
 from gradnet_platform._pictures.lettering import lettering
 from gradnet_platform._pictures.matrix import draw_matrix
 from gradnet_platform._pictures.run_data import RunData

@@ -21,7 +21,7 @@ _FEWEST_STEPS, _USUAL_STEPS = 32, 256  # between checkpoints
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class SolveSpec:
     """Outputs at `times`, by steps that land on each of the `stops`.
 
     Attributes:
@@ -108,17 +108,17 @@ class Chunk:
 class Run:
     """A solve under way. A subclass takes the steps, and has the `state` and the `outputs`."""
 
-    course: Course
+    spec: SolveSpec
     control: Any
     marks: Array
     levels: Array
 
     def chunks(self, most: int | None = None) -> Iterator[Chunk]:
         """Go on to the end, with a pause after each chunk."""
-        first, most = 0, most or self.course.chunk
+        first, most = 0, most or self.spec.chunk
         while self.control.stop < self.control.stop_count:
             self.draw(first, min(most, self.control.stop_count - first))
-            self.course.require(self.advance(most), self.control.time)
+            self.spec.require(self.advance(most), self.control.time)
             taken = self.control.taken
             yield Chunk(first, self.marks[: taken + 1].copy(), self.levels[:taken].copy())
             first += taken
