@@ -35,7 +35,7 @@ class Case(NamedTuple):
         """The positions of the nodes and of the edges that are left."""
         nodes = np.ones(len(graph.nodes), bool)
         nodes[self.nodes] = False
-        edges = nodes[graph.edges].all(0)
+        edges = nodes[graph.edges[0]] & nodes[graph.edges[1]]
         edges[self.edges] = False
         return np.flatnonzero(nodes), np.flatnonzero(edges)
 

@@ -287,7 +287,7 @@ class Composite(Objective):
             return -math.inf
         if not all(limit.convex and own.linear is not None for limit, own, _ in rows):
             return -math.inf
-        mixed = sum(share * limit.excess(own.linear) for limit, own, share in rows)
+        mixed: Any = sum(share * limit.excess(own.linear) for limit, own, share in rows)
         others = self.limits if len(rows) > 1 else ()
         space = worth_searching(self._space, Objective(), math.inf, others)[0]
         return least_over(space, mixed, network.weights)

@@ -39,7 +39,7 @@ class Options(Settings):
 def settled(given: dict[str, Any], dtype: torch.dtype) -> Options:
     """The options with their defaults, unless they contradict each other."""
     noisy = given.get("noise") is not None
-    defaults = {
+    defaults: dict[str, Any] = {
         "method": "heun2" if noisy else "dopri5" if given.get("step") is None else "rk4",
         "rtol": 1e-7 if dtype == torch.float64 else 1e-5,
         "max_steps": 100_000 if given.get("method") == "stiff" else 10_000,

@@ -49,7 +49,7 @@ class Exchanges:
         self._most = space.rules.max_edges or space.size
 
     def improve(self, links: Array, shape: Array) -> Tree:
-        """Offer each candidate in turn, for as long as an exchange is accepted and there is time."""
+        """Offer each candidate in turn, while exchanges are accepted and there is time."""
         tree = self._build(links, shape)
         trials = min(_TRIALS + _TRIALS_PER_LINK * len(links), _MOST_LINKS_TRIED // len(links))
         settled = None

@@ -238,11 +238,11 @@ def _exponential(slopes: Slopes) -> Array:
     size = slopes.summed(np.abs(slopes.values)).max()
     halvings = int(np.ceil(np.log2(max(2 * size, 1))))
     matrices = replace(slopes, values=slopes.values / 2**halvings).dense()
-    result, diagonal = matrices / 6, np.diag_indices(matrices.shape[1])
+    result, diagonal = matrices / 6, np.arange(matrices.shape[1])
     for term in (1 / 2, 1):
-        result[:, *diagonal] += term
+        result[:, diagonal, diagonal] += term
         result = matrices @ result
-    result[:, *diagonal] += 1
+    result[:, diagonal, diagonal] += 1
     for _ in range(halvings):
         result = result @ result
     return np.asarray(result)

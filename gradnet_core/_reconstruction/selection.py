@@ -174,8 +174,8 @@ class _Sweeps:
 
     def _variance(self) -> float:
         """Far below where it began, the linear model says little about the error that is left."""
-        total = max(self.total, 1e-4 * self.problem.total)
-        return max(total / max(self.problem.count - self.free.sum(), 1), self.problem.least)
+        total = max(float(self.total), 1e-4 * self.problem.total)
+        return max(total / max(self.problem.count - int(self.free.sum()), 1), self.problem.least)
 
     def _rest(self, point: Array) -> Array:
         """Where each edge would rest: on its base, or on 0 if that is nearer."""

@@ -61,7 +61,7 @@ class Uncertainty:
         undetermined[left_out] = True
         beside = np.isin(unknowns.ends[1], unknowns.ends[1, left_out])
         if not unknowns.template.directed:
-            beside = np.isin(unknowns.ends, unknowns.ends[:, left_out]).any(0)
+            beside = np.logical_or(*np.isin(unknowns.ends, unknowns.ends[:, left_out]))
         stderr = np.where(beside & fit.free, np.maximum(stderr, typical), stderr)
         undetermined[:count] |= fit.free[:count] & (2 * stderr[:count] > sizes)
         if undetermined.any() and fit.last.after.count < _VALUES_PER_UNKNOWN * fit.free.sum():

@@ -61,7 +61,7 @@ class Unknowns:
         trial[: len(base) : 2] = 0
         sample = record.times[:2], record.filled[:2]
         try:
-            same = np.allclose(*(own.rates(trial, *sample) for own in (whole, trimmed)), 1e-10, 0)
+            same = np.allclose(whole.rates(trial, *sample), trimmed.rates(trial, *sample), 1e-10, 0)
         except Exception:
             return whole
         return trimmed if same else whole

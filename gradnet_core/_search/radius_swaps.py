@@ -188,7 +188,7 @@ def _scan(
         size, u, v = sizes[j], ends[0, j], ends[1, j]
         after[j] = np.inf
         if size != 0 and abs(first) > _SINGULAR:
-            cross, cross_square = _entries(both, rows, np.int64(u), np.int64(v))
+            cross, cross_square = _entries(both, rows, np.int64(u), np.int64(v))  # type: ignore[arg-type]
             rest = 1 - size * cross
             second = rest * rest - size * size * own[u, 0] * own[v, 0]
             both_ways = own[v, 0] * own[u, 1] + own[u, 0] * own[v, 1]

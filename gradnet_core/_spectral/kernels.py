@@ -4,6 +4,8 @@ SciPy's SuperLU cannot predict its fill, keep its analysis for the next weights,
 whole block in one pass. Arrays are unsigned where they index, which spares a test for negatives.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -186,7 +188,7 @@ def centre(x: Array) -> None:
 
 
 @compiled
-def aligned(count: int, dtype: type) -> Array:
+def aligned(count: int, dtype: Any) -> Array:
     """Zeros, in rows that `lanes` can take, each within one cache line."""
     size = np.empty(0, dtype).itemsize
     width = BYTES // size

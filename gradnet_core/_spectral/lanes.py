@@ -8,9 +8,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import models, register_model
 
 BYTES = 64
+intrinsic: Any = _intrinsic  # its type does not show that callers leave out the first argument
 
 
 class _Row(types.Type):

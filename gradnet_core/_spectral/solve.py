@@ -195,7 +195,7 @@ def _prepare(
 def _sparse(
     network: Network, shift: Tensor, b: Tensor, systems: list[sparse_system.Inverse], adjoint: bool
 ) -> Tensor:
-    x: Tensor = _SparseSolve.apply(network.weights, shift, b, (network, systems, adjoint))  # type: ignore[no-untyped-call]
+    x: Tensor = _SparseSolve.apply(network.weights, shift, b, (network, systems, adjoint))
     return x
 
 

@@ -103,7 +103,8 @@ class Batch:
             with torch.enable_grad():
                 if kind == _CASES:
                     rows = reply[: 3 * count].view(3, count)
-                    rows[:, own.start : own.stop] = self._cases(*numbers[:2], body.to(like), own)
+                    index, stage = numbers[:2]
+                    rows[:, own.start : own.stop] = self._cases(index, stage, body.to(like), own)
                 else:
                     mix = body[: 2 * count].view(2, count)[:, own.start : own.stop]
                     slopes = self._case_slopes(numbers[0], mix.to(like))

@@ -15,7 +15,7 @@ import numpy as np
 
 _MOST_FILES = 2000  # of some 10 kB each
 _LOCK = threading.Lock()  # LLVM's context serves one thread at a time
-_SCALARS = {float: ctypes.c_double, int: ctypes.c_int64}
+_SCALARS: dict[Any, Any] = {float: ctypes.c_double, int: ctypes.c_int64}
 
 
 class Library:
@@ -48,7 +48,7 @@ class Library:
 
 def packed(record: Any) -> Any:
     """A dataclass as translated code sees it. Its numbers are copied, the rest kept alive."""
-    kind = _structure(type(record))
+    kind = _structure(record.__class__)
     structure = kind(*(passed(getattr(record, name)) for name, _ in kind._fields_))
     structure.source = record
     return structure
@@ -58,13 +58,14 @@ def passed(value: Any) -> Any:
     """A number as it is, and an array or a packed dataclass by its address."""
     if isinstance(value, np.ndarray):
         quick = value.size and value.flags.carray  # the usual way takes five times as long
-        return ctypes.addressof(ctypes.c_char.from_buffer(value)) if quick else value.ctypes.data
+        array: Any = value
+        return ctypes.addressof(ctypes.c_char.from_buffer(array)) if quick else array.ctypes.data
     return ctypes.addressof(value) if isinstance(value, ctypes.Structure) else value
 
 
 @cache
 def _structure(kind: Any) -> Any:
-    layout = [(field.name, _SCALARS.get(field.type, ctypes.c_void_p)) for field in fields(kind)]  # type: ignore[call-overload]
+    layout = [(field.name, _SCALARS.get(field.type, ctypes.c_void_p)) for field in fields(kind)]
     return type(kind.__name__, (ctypes.Structure,), {"_fields_": layout})
 
 

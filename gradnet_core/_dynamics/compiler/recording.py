@@ -209,7 +209,8 @@ class Recorder(TorchDispatchMode):
 
     def add(self, name: str, args: Any, kwargs: Any, outputs: list[Tensor], writes: bool) -> None:
         options = tuple((key, self.operand(value, name)) for key, value in kwargs.items())
-        self.trace.calls.append(Call(name, args, options, (*map(self.tensor, outputs),), writes))
+        results: Any = tuple(map(self.tensor, outputs))
+        self.trace.calls.append(Call(name, args, options, results, writes))
         self.trace.lines.append(users_line())
 
     def arguments(self, name: str, args: Any) -> tuple[Any, ...]:

@@ -100,7 +100,7 @@ class Source:
         for a, b in permutations(arg.detail for arg in statement.value.args):
             for i, j, k in permutations(dims):
                 unused = (stride(a, j), stride(b, i), stride(c, k))
-                forms = [_matrix(*each, shape) for each in ((a, i, k), (b, k, j), (c, i, j))]
+                forms = [_matrix(a, i, k, shape), _matrix(b, k, j, shape), _matrix(c, i, j, shape)]
                 if any(unused) or None in forms or stride(c, i) != 1:
                     continue
                 (ta, lda), (tb, ldb), (_, ldc) = forms  # type: ignore[misc]

@@ -60,8 +60,9 @@ class Server:
             if self._closed.wait(0.1):
                 return
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        actor: Any = ray.remote(num_cpus=0, max_concurrency=100_000)(Relay)
-        relay, answer = actor.options(name=self.name, scheduling_strategy=here).remote(), b""
+        actor: Any = ray.remote(num_cpus=0)(Relay)
+        actor = actor.options(name=self.name, scheduling_strategy=here, max_concurrency=100_000)
+        relay, answer = actor.remote(), b""
         while not self._closed.is_set():
             arrival = relay.next.remote(answer).future()  # Ray must not be called once it has ended
             while not wait([arrival], 0.1).done:

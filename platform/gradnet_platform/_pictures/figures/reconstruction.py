@@ -34,7 +34,7 @@ def figure(run: RunData) -> Figure | None:
         return None
     found, truth = run.network, None
     if run.reference is None:
-        edges = counted(np.count_nonzero(found.weights), "edge")
+        edges = counted(int(np.count_nonzero(found.weights)), "edge")
         drawn, scale = (
             new_figure(12.6, 8.9, "Reconstructed network", edges),
             Scale.of(found.weights),
@@ -90,11 +90,11 @@ def _draw_intervals(axes: Axes, found: Graph, truth: Graph | None) -> None:
     sure = shown.edge_data.get("determined", places) != 0
     for which, colour, label in ((sure, BLUE, "fitted"), (~sure, ORANGE, "undetermined")):
         if which.any():
-            style = {"color": colour, "label": label, "markersize": 2.5, "elinewidth": 0.8}
-            axes.errorbar(places[which], shown.weights[which], reach[which], fmt="o", **style)
+            x, y, error = places[which], shown.weights[which], reach[which]
+            axes.errorbar(x, y, error, fmt="o", color=colour, label=label, ms=2.5, elinewidth=0.8)
     if truth is not None and len(places):
-        style = {"color": INK, "markersize": 3, "markeredgewidth": 0.6, "zorder": 3}
-        axes.plot(places, weights_on(shown, truth), "x", label="reference", **style)
+        true = weights_on(shown, truth)
+        axes.plot(places, true, "x", label="reference", color=INK, ms=3, mew=0.6, zorder=3)
     axes.locator_params("x", integer=True)
     axes.axhline(0, color=MUTED, linewidth=0.6)
     axes.set_ylim(np.clip(axes.get_ylim(), -2 * height, 2 * height).tolist())
