@@ -1,10 +1,13 @@
 """What a convex objective offers, so that sums, limits and failures of it keep their bound."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gradnet_core._design.space import DesignSpace
+from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._objective import Objective
 
@@ -19,11 +22,14 @@ class Tangent(NamedTuple):
         smooth: A differentiable stand-in, which each stage brings closer to the objective.
         linear: An affine function of the weights, with its gradient, that no admissible network's
             objective beats. None where there is no such proof.
+        refit: Gives another such function, at some cost, which usually proves more on a space
+            once these slopes, one for each candidate, are added to its own.
     """
 
     value: Tensor
     smooth: Tensor
     linear: Tensor | None
+    refit: Callable[[DesignSpace, Array], Tensor] | None = None
 
 
 class ConvexObjective(Objective):

@@ -16,7 +16,7 @@ from gradnet_core._composite.limits import TOLERATED, Limit
 from gradnet_core._composite.proofs import least_over, worth_searching
 from gradnet_core._composite.scenarios import Scenarios
 from gradnet_core._composite.sums import Sum
-from gradnet_core._composite.tangents import sign_of, tangent_of
+from gradnet_core._composite.tangents import refit_of_sum, sign_of, tangent_of
 from gradnet_core._convex import Tangent
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._graph import Array
@@ -25,11 +25,12 @@ from gradnet_core._objective import Evaluation, Objective
 
 _STAGES_WITH_LIMITS = 20
 _FIRST_PENALTY, _PENALTY_GROWTH, _LARGEST_PENALTY = 10.0, 3.0, 1e6
-_WINDOW = 16  # evaluations over which progress is judged
-_SLOW = 0.0007  # progress in a window, as a share of what later stages can still gain
+_WINDOW = 8  # evaluations over which progress is judged
+_SLOW = 0.002  # progress in a window, as a share of what later stages can still gain
 _LEAST_BLUR = 1e-5
 _BOUND_EVERY = 4  # evaluations
-_LARGE = 1000  # nodes
+_REFIT_EVERY, _WORTH_REFIT = 24, 3e-3  # evaluations, and the blur below which it can end a run
+_GAPS = ((1000, 2e-3), (50, 1e-3), (0, 2e-4))  # the default, above so many nodes
 
 
 class Composite(Objective):
@@ -55,7 +56,7 @@ class Composite(Objective):
         own = self.objective.defaults(space)
         if own.get("smoothing", {}).get("radius"):
             return own
-        gap = 2e-3 if len(space.graph.nodes) > _LARGE else 2e-4
+        gap = next(gap for nodes, gap in _GAPS if len(space.graph.nodes) > nodes)
         return {"train": {"optimizer": "lbfgs", "steps": 4000, "tolerance": 1e-8, "gap": gap}}
 
     def warm_up(self) -> None:
@@ -122,7 +123,9 @@ class Composite(Objective):
         """Begin a stage at this network, which is a function of `params`."""
         multipliers, old_scales, _ = self._per_limit
         old_size, penalty = self.numbers[:2]
-        if self._stage >= 0 and self.limits:
+        if stage < self._stage:  # a shake: its violation says nothing of the multipliers
+            penalty, self._residual = _FIRST_PENALTY * _PENALTY_GROWTH, math.inf
+        elif self._stage >= 0 and self.limits:
             pulls = _numbers(self._pulls(self.limit_tangents(network, self._stage)))
             residual = float(np.abs(pulls - multipliers).max() / penalty)
             if residual > max(self._residual / 2, TOLERATED / 10):
@@ -144,6 +147,8 @@ class Composite(Objective):
             varies = max(reach(own), abs(limit.excess(float(own.value))), abs(limit.number) / 1000)
             scales[k] = min(varies, abs(limit.number) or math.inf) or 1.0
             shifts[k] = float(own.smooth.detach() - own.value)
+            if 0 < abs(limit.number) < abs(value := float(own.value)):
+                shifts[k] *= abs(limit.number / value)  # or the shift alone could meet the limit
         multipliers = multipliers * (old_size / size) * (scales / old_scales)
         self.numbers = np.r_[size, penalty, multipliers, scales, shifts]
         self._stage, self._count, self._lowest = stage, 0, []
@@ -154,7 +159,7 @@ class Composite(Objective):
             tangent_of(self.objective, network, stage),
             self.limit_tangents(network, stage),
         )
-        return self._bound(network, main, others, self._pulls(others))[0]
+        return self._bound(network, main, others, self._pulls(others), refit=True)[0]
 
     def constraints(self, network: Network) -> list[dict[str, Any]]:
         """Each limit with its value, as a result lists them."""
@@ -255,27 +260,37 @@ class Composite(Objective):
         self._lowest = [*self._lowest[-_WINDOW:], min([loss, *self._lowest[-1:]])]
         gained = self._lowest[0] - self._lowest[-1]
         slow = len(self._lowest) > _WINDOW and gained < _SLOW * max(blur, _LEAST_BLUR)
-        if self._count % _BOUND_EVERY or not network.weights.requires_grad:
+        refit = blur < _WORTH_REFIT and (slow or not self._count % _REFIT_EVERY)
+        if (self._count % _BOUND_EVERY and not refit) or not network.weights.requires_grad:
             return None, slow
-        bound, left = self._bound(network, main, others, pulls)
+        bound, left = self._bound(network, main, others, pulls, refit)
         return bound, slow or left < blur / 4
 
     def _bound(
-        self, network: Network, main: Tangent, others: list[Tangent], pulls: list[Tensor]
+        self,
+        network: Network,
+        main: Tangent,
+        others: list[Tangent],
+        pulls: list[Tensor],
+        refit: bool,
     ) -> tuple[float | None, float]:
         """The bound, and the most that this stage's loss has left to gain."""
         convex = all(limit.convex for limit in self.limits) and not network.variables
         if main.linear is None or not convex or any(own.linear is None for own in others):
             return None, math.inf
         sign, size = sign_of(self), self.numbers[0]
-        lagrangian = sign * main.linear
-        rows = zip(self.limits, others, _numbers(pulls), self._per_limit[1], strict=True)
-        for limit, own, pull, scale in rows:
-            lagrangian = lagrangian + float(pull * size / scale) * limit.excess(own.linear)
+        prices = _numbers(pulls) * size / self._per_limit[1] * [own.sign for own in self.limits]
+        at_limits = float(prices @ [limit.number for limit in self.limits])
+        factors, tangents = [sign, *prices.tolist()], [main, *others]
+        terms: Any = zip(factors, tangents, strict=True)
+        lagrangian = sum(factor * own.linear for factor, own in terms) - at_limits
         space, ceiling = worth_searching(
             self._space, self.objective, float(main.value), self.limits
         )
         least = least_over(space, lagrangian, network.weights)
+        if refit and (fit := refit_of_sum(factors, tangents, network.weights)):
+            tighter = fit(space, np.zeros(space.size)) - at_limits
+            least = max(least, least_over(space, tighter, network.weights))
         bound = max(min(least, ceiling), 0.0) if math.isfinite(ceiling) else least
         left = (float(lagrangian.detach()) - least) / size
         return sign * bound if math.isfinite(bound) else None, left

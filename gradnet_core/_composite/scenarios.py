@@ -180,6 +180,6 @@ class Scenarios(ConvexObjective):
 
 
 def _joined(found: list[Tangent], join: Callable[[list[Tensor]], Tensor]) -> Tangent:
-    values, smooth, linear = (list(part) for part in zip(*found, strict=True))
+    values, smooth, linear, _ = (list(part) for part in zip(*found, strict=True))
     proven = all(part is not None for part in linear)
     return Tangent(join(values), join(smooth), join(linear) if proven else None)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gradnet_core._composite.tangents import sign_of, tangent_of
+from gradnet_core._composite.tangents import refit_of_sum, sign_of, tangent_of
 from gradnet_core._convex import ConvexObjective, Tangent
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._network import Network
@@ -53,7 +53,7 @@ class Sum(ConvexObjective):
         if network.weights.ndim == 1:
             pairs = zip(self.terms, found, strict=True)
             self.latest = {term.label: float(own.value) for term, own in pairs if term.label}
-        return self._added(found)
+        return self._added(found, network.weights)
 
     def without_each_edge(self, network: Network, stage: int, edges: Tensor) -> Tangent | None:
         found = []
@@ -63,7 +63,7 @@ class Sum(ConvexObjective):
             if not (own := part.without_each_edge(network, min(stage, part.stages - 1), edges)):
                 return None
             found.append(own)
-        return self._added(found)
+        return self._added(found, network.weights)
 
     def metrics(self, network: Network) -> dict[str, float]:
         found: dict[str, float] = {}
@@ -84,10 +84,15 @@ class Sum(ConvexObjective):
         for term in self.terms:
             yield from term.objective._parts()
 
-    def _added(self, found: Sequence[Tangent]) -> Tangent:
+    def _added(self, found: Sequence[Tangent], weights: Tensor) -> Tangent:
         def total(parts: Sequence[Any]) -> Any:
             return sum(term.factor * part for term, part in zip(self.terms, parts, strict=True))
 
-        values, smooth, linear = zip(*found, strict=True)
+        values, smooth, linear, _ = zip(*found, strict=True)
         convex = all(term.weight >= 0 for term in self.terms) and all(x is not None for x in linear)
-        return Tangent(total(values), total(smooth), total(linear) if convex else None)
+        if not convex:
+            return Tangent(total(values), total(smooth), None)
+        factors = [term.factor for term in self.terms]
+        return Tangent(
+            total(values), total(smooth), total(linear), refit_of_sum(factors, found, weights)
+        )

@@ -129,7 +129,14 @@ class AlgebraicConnectivity(ConvexObjective):
         rate = reading.pull * (level**2 + self._floor**2).sqrt()
         smooth = with_slopes(level, rate[..., None] * reading.slopes, weights)
         value = torch.where((weights >= 0).all(-1), reading.least.clamp(min=0), reading.least)
-        return Tangent(value, smooth, (weights * reading.slopes).sum(-1).to(weights.dtype))
+        linear = (weights * reading.slopes).sum(-1).to(weights.dtype)
+
+        def refit(space: DesignSpace, others: Array) -> Tensor:
+            numbers = weights.detach().double().cpu().numpy()
+            slopes = repaired_slopes(space, numbers, reading.positions(), others)
+            return linear if slopes is None else weights @ weights.new_tensor(slopes)
+
+        return Tangent(value, smooth, linear, refit if weights.ndim == 1 else None)
 
     def without_each_edge(self, network: Network, stage: int, edges: Tensor) -> Tangent | None:
         if network.weights.ndim > 1 or self._sparse(network):

@@ -177,6 +177,8 @@ class Search:
         options, random = self._options, self._random(0)
         if relaxed is not None and options.whole:
             yield from starts.roundings(options, relaxed, random)
+            if self._swaps.estimating:  # a brief relaxation has yet to follow its own slopes
+                yield starts.steepest(options, self._swaps.slopes(relaxed))
         first = np.zeros(self._size)
         if self._swaps.loss(first) >= NO_VALUE:
             joined = starts.spanning(options, np.abs(options.full) / options.shares)

@@ -77,6 +77,12 @@ def roundings(options: Options, relaxed: Array, random: np.random.Generator) -> 
         yield change
 
 
+def steepest(options: Options, slopes: Array) -> Array:
+    """Take the options that fit, by what these slopes promise for their price."""
+    gains = -slopes[options.edge] * options.full / options.shares
+    return taking(options, largest(np.where(gains > 0, gains, -np.inf), _SURPLUS * options.most))
+
+
 def most_used(options: Options, use: Array, change: Array | None = None) -> Array:
     """Take the options that fit, by the share of their full size that the relaxation uses."""
     notable = np.where(use > _NEGLIGIBLE * use.max(), use, -np.inf)

@@ -34,7 +34,7 @@ def each_edge_lost(
     """The tangent of one network without each of these edges in turn, a batch at a time."""
     every = torch.arange(network.edges.shape[1], device=network.weights.device)
     chunks = edges.to(every.device).split(max(_CHUNK_NUMBERS // network.num_nodes**2, 1))
-    values, smooths, linears = zip(
+    values, smooths, linears, _ = zip(
         *(tangent(network.with_weights(network.weights * (every != c[:, None]))) for c in chunks),
         strict=True,
     )

@@ -31,24 +31,27 @@ def linear_bound(space: DesignSpace, slopes: Array, rounding: float, near: Array
     return kept + gain + rounding * (abs(kept) + abs(gain)) + 2 * doubt * float(np.abs(base).sum())
 
 
-def repaired_slopes(space: DesignSpace, weights: Array, positions: Array) -> Array | None:
+def repaired_slopes(
+    space: DesignSpace, weights: Array, positions: Array, others: Array | float = 0.0
+) -> Array | None:
     """Slopes that usually give a much tighter bound under linear limits, or None.
 
     That bound is set by the one edge that is longest for its price. Near an optimum, this is an
     edge of tiny weight, whose length hardly affects λ₂ and so is slow to be corrected. Pulling such
     edges in to the common length costs next to nothing (it is a projection in the dual problem of
-    Sun, Boyd, Xiao and Diaconis).
+    Sun, Boyd, Xiao and Diaconis). `others` are the slopes of any terms that are added to λ₂.
     """
     change = weights[: space.size] - space.base
     edges, nodes = space.graph.edges, NodeLimits(space)
     spending = np.where((change > 0) & (change < _FULL * space.upper), change, 0.0)
+    gains = _slopes(edges, positions)[: space.size] + others
     if nodes.bind:  # the nodes' prices add to the budget's
-        lengths = nodes.break_even(_slopes(edges, positions)[: space.size], change).clip(min=0)
+        lengths = nodes.break_even(gains, change)
     elif space.budget and space.budget.norm <= 1 and spending.any():
-        rate = spending @ _slopes(edges, positions)[: space.size] / (spending @ space.price)
-        lengths = rate * space.price
+        lengths = spending @ gains / (spending @ space.price) * space.price
     else:
         return None
+    lengths = (lengths - others).clip(min=0)
     full, candidates = change >= _FULL * space.upper, edges[:, : space.size]
     if space.size <= DIRECT and len(positions) <= _FEW_NODES:
         signs, anywhere = np.ones(positions.shape[1]), np.ones(space.size, bool)

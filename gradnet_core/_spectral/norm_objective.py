@@ -79,7 +79,7 @@ class NormObjective(ConvexObjective):
     def evaluate(self, network: Network, stage: int) -> Evaluation:
         space, fixed = self._space, plain(network)
         if network.weights.ndim > 1 or space is None or space.rules.smooth_abs:
-            value, smooth, _ = self.tangent(network, stage)
+            value, smooth = self.tangent(network, stage)[:2]
             return Evaluation(smooth, value)
         found = self._soft_radius(fixed, stage)
         pairing, slopes = self._pairing(fixed, found)

@@ -53,7 +53,7 @@ def test_a_directed_radius_is_differentiable(n, low):
     graph = weighted(nx.gnm_random_graph(n, 3 * n, seed=0, directed=True), low, 1)
     found, batch = objective("spectral_radius"), batch_of(graph, 2)
     assert_slopes(found.value, batch, 1e-4)
-    value, smooth, linear = found.tangent(batch, found.stages - 1)
+    value, smooth, linear, _ = found.tangent(batch, found.stages - 1)
     assert value.numpy() == pytest.approx(truths("spectral_radius", batch), rel=1e-9)
     assert smooth.detach().numpy() == pytest.approx(value.numpy(), rel=1e-4)
     assert linear is None
@@ -75,7 +75,7 @@ def test_a_tangent_touches_and_is_never_beaten(name, n):
         batch.weights[1, 3] = 0
         batch.weights[2, (batch.edges == 0).any(0)] = 0
     truth, sign = truths(name, batch), -1 if found.maximize else 1
-    value, smooth, linear = found.tangent(batch, found.stages - 1)
+    value, smooth, linear, _ = found.tangent(batch, found.stages - 1)
     assert value.numpy() == pytest.approx(truth, rel=1e-4, abs=1e-12)
     assert smooth.detach().numpy() == pytest.approx(truth, rel=1e-4, abs=1e-12)
     assert linear[:2].detach().numpy() == pytest.approx(truth[:2], rel=1e-4)

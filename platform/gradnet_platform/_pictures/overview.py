@@ -8,6 +8,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from gradnet_core import Graph
+from gradnet_core._internal import Array
 from gradnet_platform._pictures.diagram import Look, draw_diagram
 from gradnet_platform._pictures.matrix import block_size, draw_matrix
 from gradnet_platform._pictures.run_data import RunData
@@ -33,11 +34,7 @@ def network_figure(run: RunData, basic: bool) -> Figure:
     title = run.title if run.value is None else f"{run.title}: {number(run.value, 6)}"
     figure = new_figure(8.8, height + 1.0, title, note + " · unused in grey" * bool(unused))
     look = Look(scale, unused, names=_MOST_NAMED_QUICKLY if basic else _MOST_NAMED)
-    for name in list(run.space._variables)[:1]:  # the first node variable colours the nodes
-        values = network.node_data[name]
-        shades = ScalarMappable(Normalize(values.min(), values.max()), WARM)
-        look = replace(look, colours=shades.to_rgba(values))
-        colour_bar(figure, 4.9, height + 0.56, shades, f"{name} of a node")
+    look = replace(look, colours=_variable_colours(run, figure, 4.9, height + 0.56))
     draw_diagram(figure, (0.3, 0.15, 8.2, height), network, run.points, look)
     colour_bar(figure, 6.9, height + 0.56, scale.colours(), "weight")
     if basic:
@@ -68,7 +65,7 @@ def changes_figure(run: RunData) -> Figure:
     weights, changes = Scale.of(before, run.weights), Scale.of(change.weights)
     panels = [
         ("before", run.base, Look(weights)),
-        ("after", run.network, Look(weights)),
+        ("after", run.network, Look(weights, colours=_variable_colours(run, figure, 5.6, 0.27))),
         ("change", change, Look(changes, run.base, names=40)),
     ]
     for place, (title, graph, look) in enumerate(panels):
@@ -76,6 +73,17 @@ def changes_figure(run: RunData) -> Figure:
     colour_bar(figure, 3.45, 0.27, weights.colours(), "weight")
     colour_bar(figure, 9.6, 0.27, changes.colours(), "change in weight")
     return figure
+
+
+def _variable_colours(run: RunData, figure: Figure, x: float, y: float) -> Array | None:
+    """The nodes' colours by the first node variable, if there is one, with their key at (x, y)."""
+    for name in run.space._variables:
+        values = run.network.node_data[name]
+        values = values * (np.abs(values) > _UNCHANGED * np.abs(values).max())
+        shades = ScalarMappable(Normalize(values.min(), values.max()), WARM)
+        colour_bar(figure, x, y, shades, f"{name} of a node")
+        return np.asarray(shades.to_rgba(values))
+    return None
 
 
 def _height(run: RunData, width: float, least: float, most: float) -> float:
