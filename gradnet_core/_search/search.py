@@ -22,7 +22,7 @@ from gradnet_core._search.trials import Trials
 _STREAM = 15  # keeps these random numbers apart from the training loop's
 _FOR_STARTS, _LAST_CLIMB = 0.4, 0.9  # shares of the allowance
 _PATIENCE = 50  # annealed climbs without a gain
-_WIDE_GAP, _LEAST_SHARE = 0.02, 0.2
+_WIDE_GAP, _LEAST_SHARE = 0.02, 0.1
 _KEPT = 8  # networks that are annealed
 _SLOW = 0.05  # of the softness: a round that gains less has finished its level
 _HEAT = (0.2, 2.0)
@@ -150,7 +150,8 @@ class Search:
         if again <= bool(sharp) and self._spent() < _FOR_STARTS:
             start = state.starts[place]
             own = start if start in state.kept else start._replace(loss=math.inf)
-            return replace(state, begun=state.begun + 1, climb=(start, own), level=again * sharp), 0
+            level = sharp * (again or self._share == _LEAST_SHARE)
+            return replace(state, begun=state.begun + 1, climb=(start, own), level=level), 0
         level = int(random.integers(sharp + 1))
         place = int(random.exponential(_KEPT * (1 - self._spent()) ** 2 / 2)) % len(state.kept)
         climb = (state.kept[place],) * 2
