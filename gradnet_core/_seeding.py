@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 _DRAW = ContextVar("draw", default=0)
-_USED: ContextVar[list[int] | None] = ContextVar("used", default=None)
+_USED: ContextVar[set[str] | None] = ContextVar("used", default=None)
 
 
 @contextmanager
@@ -31,9 +31,9 @@ def current_draw() -> int:
 
 
 @contextmanager
-def watching() -> Iterator[list[int]]:
-    """Gives a list that gains the seed of each `seeded` block in which numbers are drawn."""
-    used: list[int] = []
+def watching() -> Iterator[set[str]]:
+    """Gives a set that gains "python", "numpy" or "torch" when a `seeded` block draws from it."""
+    used: set[str] = set()
     token = _USED.set(used)
     try:
         yield used
@@ -51,9 +51,10 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     def states() -> tuple[Any, Any, list[torch.Tensor]]:
         return random.getstate(), np.random.get_state(), [g.get_state() for g in generators]
 
-    def fingerprint() -> bytes:
+    def fingerprints() -> dict[str, bytes]:
         python, numpy, torches = states()
-        return pickle.dumps([python, numpy, [state.numpy() for state in torches]])
+        named = {"python": python, "numpy": numpy, "torch": [state.numpy() for state in torches]}
+        return {name: pickle.dumps(state) for name, state in named.items()}
 
     python, numpy, torches = states()
     random.seed(seed)
@@ -61,12 +62,12 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     for generator in generators:
         generator.manual_seed(seed)
     used = _USED.get()
-    fresh = None if used is None else fingerprint()
+    fresh = {} if used is None else fingerprints()
     try:
         yield
     finally:
-        if used is not None and fingerprint() != fresh:
-            used.append(seed)
+        if used is not None:
+            used.update(name for name, state in fingerprints().items() if state != fresh[name])
         random.setstate(python)
         np.random.set_state(numpy)
         for generator, state in zip(generators, torches, strict=True):

@@ -69,7 +69,8 @@ def _probe(
             raise no_gradient(part)
         _note_untrained(part, [leaf for leaf in leaves if leaf is not flat])
         part._random = _is_random(part, network, float(value.detach()), bool(drew))
-        if part._random and isinstance(part, FunctionObjective):
+        # Only torch gives each member of a group its own numbers.
+        if part._random and drew == {"torch"} and isinstance(part, FunctionObjective):
             part.try_groups(network)
     objective._random = any(part._random for part in parts)
     for limit in composite.limits if composite else ():

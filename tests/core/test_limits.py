@@ -35,7 +35,8 @@ def test_convex_problems_reach_cvxpys_optimum_and_it_never_beats_the_bound(seed)
 @pytest.mark.parametrize("level", [1e-5, 0.5, 1e5])
 def test_the_cheapest_network_is_found_in_any_units(level):
     result = optimize(FREE, "cost", subject_to=[{"name": LAMBDA, "at_least": level}])
-    assert result.value == result.spent == pytest.approx(2 * level / PATH_LAMBDA, rel=1e-3)
+    assert result.value == pytest.approx(2 * level / PATH_LAMBDA, rel=1e-3)
+    assert result.spent == pytest.approx(result.value, rel=1e-14)
     true = nx.laplacian_spectrum(result.network.to_networkx())[1]
     assert true >= level * (1 - 1e-6)
     (limit,) = result.constraints

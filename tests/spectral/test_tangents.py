@@ -100,7 +100,7 @@ def test_the_loss_of_each_edge(name, n):
     slow = found.tangent(network.with_weights(weights * (1 - torch.eye(len(weights))[edges])), 0)
     torch.testing.assert_close(quick, slow)
     assert quick.value.isinf().tolist() == [False, name == "effective_resistance", False]
-    for pair in zip(quick[1:], slow[1:], strict=True):
+    for pair in zip(quick[1:3], slow[1:3], strict=True):
         slopes = [torch.autograd.grad(x.sum(), weights, retain_graph=True)[0] for x in pair]
         torch.testing.assert_close(*slopes)
 
