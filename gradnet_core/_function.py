@@ -2,7 +2,8 @@
 
 import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -18,6 +19,14 @@ from gradnet_core._seeding import current_draw, seeded
 _GROUP, _MOST_NODES = 16, 400
 
 
+@contextmanager
+def _without_notes() -> Iterator[None]:
+    """Fail at a note under vmap, such as that a solve cannot be compiled there."""
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("error", Note)
+        yield
+
+
 class FunctionObjective(Objective):
     """Minimises `function(network)`: a scalar, `(scalar, metrics)`, or a dict with a "loss".
 
@@ -25,7 +34,7 @@ class FunctionObjective(Objective):
     gives what separate calls give. Otherwise the samples go one by one.
     """
 
-    batched = True
+    batched = _stateless = True
 
     def __init__(self, function: Callable[[Network], Any], key: str = "objective.python") -> None:
         self.function = function
@@ -85,8 +94,7 @@ class FunctionObjective(Objective):
         if network.num_nodes > _MOST_NODES:
             return
         try:
-            with warnings.catch_warnings(action="ignore"):
-                warnings.simplefilter("error", Note)  # such as that a solve cannot be compiled
+            with _without_notes():
                 losses = self._grouped(network, _GROUP)[0]
                 torch.autograd.grad(losses.sum(), network.weights)
         except Exception:  # any failure means only that this way does not suit the function
@@ -94,14 +102,23 @@ class FunctionObjective(Objective):
         self.group = _GROUP if losses.shape == (_GROUP,) and len(losses.unique()) > 1 else 1
 
     def _grouped(self, network: Network, count: int) -> tuple[Tensor, dict[str, Tensor]]:
-        def one(_: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-            loss, metrics = self._call(network)
-            return loss.reshape(()), {k: torch.as_tensor(v).double() for k, v in metrics.items()}
-
-        drawn: tuple[Tensor, dict[str, Tensor]] = torch.vmap(one, randomness="different")(
-            network.weights.new_empty(count)
-        )
+        draw = torch.vmap(lambda _: self._tensors(network), randomness="different")
+        drawn: tuple[Tensor, dict[str, Tensor]] = draw(network.weights.new_empty(count))
         return drawn
+
+    def _evaluate_rows(self, batch: Network, stage: int) -> Evaluation:
+        self._load(batch)
+        rows = torch.vmap(lambda flat: self._tensors(batch._from_flat(flat)), randomness="same")
+        with _without_notes():
+            losses, metrics = rows(batch._flat())
+        return Evaluation(losses, losses, metrics=metrics)
+
+    def _tensors(self, network: Network) -> tuple[Tensor, dict[str, Tensor]]:
+        loss, metrics = self._call(network)
+        return loss.reshape(()), {
+            str(name): torch.as_tensor(value, dtype=torch.float64).reshape(())
+            for name, value in metrics.items()
+        }
 
     def _single(self, network: Network) -> tuple[Tensor, dict[str, float]]:
         if self.group > 1:

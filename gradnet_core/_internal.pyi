@@ -39,6 +39,7 @@ from ._training.descent import find_device as find_device
 from ._training.descent import make_batch as make_batch
 from ._training.gap import relative_gap as relative_gap
 from ._training.gap import tightest as tightest
+from ._training.lockstep import in_lockstep as in_lockstep
 from ._training.optimize import best_in as best_in
 from ._training.optimize import check_optimizer as check_optimizer
 from ._training.optimize import samples as samples
@@ -48,6 +49,7 @@ from ._training.optimize import warm_up as warm_up
 from ._training.parameters import Design as Design
 from ._training.probing import probe as probe
 from ._training.randomness import restart_seed as restart_seed
+from ._training.restarts import suits_lockstep as suits_lockstep
 from ._training.settings import DECAYS as DECAYS
 from ._training.settings import Smoothing as Smoothing
 from ._training.settings import Training as Training

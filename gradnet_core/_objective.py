@@ -55,6 +55,7 @@ class Objective:
     _random = False  # whether its value is a random draw, whose mean is wanted
     _probed = False  # whether trial calls have settled that
     _keeps_finish = False  # whether what `finish` gives is right even if its value is worse
+    _stateless = False  # whether restarts can share it, and a batch gives all that single calls do
 
     def __call__(self, network: Network) -> Tensor:
         """The objective of one network or of a batch, for use inside another loss."""
@@ -100,6 +101,10 @@ class Objective:
     def metrics(self, network: Network) -> dict[str, float]:
         """Other numbers to report about the final network."""
         return {}
+
+    def _evaluate_rows(self, batch: Network, stage: int) -> Evaluation:
+        """`evaluate` for one network from each restart. A metric has a number for each."""
+        return self.evaluate(batch, stage)
 
     def _columns(self, network: Network) -> tuple[dict[str, Array], dict[str, Array]]:
         """Other numbers to report for each edge and for each node of the final network."""

@@ -43,7 +43,7 @@ class LogicGate(Objective):
     rounds: Count = 2
 
     name = "logic_gate"
-    batched = True
+    batched = _stateless = True
     stages = 2
 
     def value(self, network: Network) -> Tensor:

@@ -37,7 +37,7 @@ class QuantumCapacity(Objective):
 
     name = "quantum_capacity"
     maximize = True
-    batched = True
+    batched = _stateless = True
     scale_free = True
     stages = len(_POWERS)
 

@@ -31,7 +31,7 @@ class SocialTension(Objective):
     """
 
     name = "social_tension"
-    batched = True
+    batched = _stateless = True
 
     fixed: dict[Any, Number]
     horizon: Positive = 10.0

@@ -35,7 +35,7 @@ class SynchronyAlignment(Objective):
     frequencies: Any
 
     name = "synchrony_alignment"
-    batched = True
+    batched = _stateless = True
     scale_free = True
 
     def __post_init__(self) -> None:

@@ -13,6 +13,7 @@ from gradnet_core._errors import InputError
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation, Objective
 from gradnet_core._seeding import drawing
+from gradnet_core._training.lockstep import batched
 from gradnet_core._training.parameters import JointEncoding
 from gradnet_core._training.randomness import common_seed, loss_seed, noise_draws
 from gradnet_core._training.settings import Smoothing, Training
@@ -20,6 +21,8 @@ from gradnet_core._training.settings import Smoothing, Training
 _CHUNK_NUMBERS = 1 << 17  # weights in one call on a CPU: larger chunks fall out of its cache
 _CHUNK_NUMBERS_GPU = 1 << 24
 _PENALTY_FLOOR = 1e-8  # keeps the square root's slope finite at zero
+
+Exact = tuple[Network, Evaluation, float, Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,10 @@ class Loss:
         """Whether a step descends the mean of a batch of samples."""
         return self.smoothing.radius > 0 or self.objective._random
 
-    def exact(
-        self, params: Tensor, step: int, stage: int, gradient: bool
-    ) -> tuple[Network, Evaluation, float, Tensor | None]:
+    def exact(self, params: Tensor, step: int, stage: int, gradient: bool) -> Exact:
         """The network itself, its evaluation, its loss with any penalty, and the gradient."""
+        if shared := batched(Loss.exact_rows, stage, (self, params, stage)):
+            return shared
         leaf = params.detach().requires_grad_()
         network = self.encoding.network(leaf)
         with self._draw(step, self.smoothing.batch_size):
@@ -47,6 +50,26 @@ class Loss:
         loss = found.loss + self._penalty(network) if self.train.sparsity else found.loss
         slope = self._gradient(loss, leaf) if gradient else None
         return network, found, float(loss.detach()), slope
+
+    @staticmethod
+    def exact_rows(requests: list[tuple["Loss", Tensor, int]]) -> list[Exact]:
+        """`exact` for restarts in lockstep, as one batch."""
+        first, _, stage = requests[0]
+        leaf = torch.stack([params for _, params, _ in requests]).detach().requires_grad_()
+        batch = first.encoding.network(leaf)
+        found = first.objective._evaluate_rows(batch, stage)
+        slopes = first._gradient(found.loss.sum(), leaf)
+        metrics = {name: torch.as_tensor(own).tolist() for name, own in found.metrics.items()}
+        columns = batch._flat().detach(), found.value.detach(), found.loss.tolist(), slopes
+        return [
+            (
+                batch._from_flat(flat.clone()),  # a checkpoint would hold all of a view's storage
+                Evaluation(value, value, metrics={name: own[row] for name, own in metrics.items()}),
+                loss,
+                slope.clone(),
+            )
+            for row, (flat, value, loss, slope) in enumerate(zip(*columns, strict=True))
+        ]
 
     def prepare(self, params: Tensor, step: int, stage: int) -> None:
         """Tell an objective with multipliers that a stage begins here."""

@@ -100,7 +100,7 @@ def solve(
 
     with time_limit(left(1)), compile_at_once() as fixed_steps:
         with time_limit(left(1 - _FOR_REPORTING * objective._random)):
-            if space.rules.whole or (space.rules.max_edges or space.size) < space.size:
+            if chooses_edges(space):
                 found = _descend_and_round(descent, space, start, observers, resume)
             else:
                 found = descent.run(space, start, observers, resume)
@@ -152,6 +152,11 @@ def samples(space: DesignSpace, objective: Objective, smoothing: Smoothing) -> i
         return smoothing.batch_size
     failing = [part for part in objective._parts() if isinstance(part, Scenarios)]
     return max((len(cases_of(part.keys.fail, space)) for part in failing), default=1)
+
+
+def chooses_edges(space: DesignSpace) -> bool:
+    """Whether a solve has the stage `round`."""
+    return space.rules.whole or (space.rules.max_edges or space.size) < space.size
 
 
 def best_in(state: Mapping[str, Any]) -> tuple[Array, float]:

@@ -1,6 +1,8 @@
 """Any torch optimiser and schedule, behind the one `step` that the loop calls."""
 
-from collections.abc import Mapping
+import copy
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ from torch.optim import lr_scheduler
 
 from gradnet_core._errors import InputError, suggestion
 from gradnet_core._training.lbfgs import Lbfgs, LbfgsOptions, Measure
+from gradnet_core._training.lockstep import batched
 from gradnet_core._training.settings import DECAYS, Training
 
 
@@ -54,9 +57,10 @@ class TorchOptimizer:
                 torch.nn.utils.clip_grad_norm_(self._params, self._train.clip)
             return found
 
-        with torch.no_grad():
-            self._params.copy_(params)
-        self._optimizer.step(closure)
+        self._params.data.copy_(params)
+        shareable = "foreach" in self._optimizer.defaults and not self._scheduler
+        if not (shareable and batched(_step_together, (self._steps, self.lr), (self, closure))):
+            self._optimizer.step(closure)
         self._steps += 1
         if isinstance(self._scheduler, lr_scheduler.ReduceLROnPlateau):
             self._scheduler.step(loss)
@@ -88,6 +92,20 @@ class TorchOptimizer:
         group["lr"] *= ratio
         if hasattr(self._scheduler, "base_lrs"):
             self._scheduler.base_lrs = [lr * ratio for lr in self._scheduler.base_lrs]
+
+
+def _step_together(requests: list[tuple[TorchOptimizer, Callable[[], float]]]) -> list[bool]:
+    """One step of an optimiser that holds every restart's parameters, and works on their state."""
+    first = requests[0][0]._optimizer
+    joint = copy.copy(first)
+    params = [own._params for own, _ in requests]
+    joint.param_groups = [{**first.param_groups[0], "params": params, "foreach": True}]
+    joint.state = defaultdict(dict)
+    for own, closure in requests:
+        joint.state[own._params] = own._optimizer.state[own._params]
+        closure()
+    joint.step()
+    return [True] * len(requests)
 
 
 def make_optimizer(params: Tensor, train: Training) -> Lbfgs | TorchOptimizer:

@@ -12,6 +12,7 @@ from gradnet_core._design.space import DesignSpace
 from gradnet_core._design.variables import VariableEncoding
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
+from gradnet_core._training.lockstep import batched
 from gradnet_core._training.settings import Training
 from gradnet_core._training.starts import cold_start, warm_start
 
@@ -91,7 +92,13 @@ class JointEncoding:
 
     def renormalized(self, params: Tensor) -> Tensor:
         """Parameters of a standard size, for the same network."""
-        return self._each(Encoding.renormalized, params)
+        shared = batched(JointEncoding._renormalized_rows, None, (self, params))
+        return self._each(Encoding.renormalized, params) if shared is None else shared
+
+    @staticmethod
+    def _renormalized_rows(requests: list[tuple["JointEncoding", Tensor]]) -> list[Tensor]:
+        rows = torch.stack([params for _, params in requests])
+        return [row.clone() for row in requests[0][0]._each(Encoding.renormalized, rows)]
 
     def recentred(self, params: Tensor) -> Tensor | None:
         """Other parameters for this network, if steps from these would stall."""
@@ -106,6 +113,8 @@ class JointEncoding:
         return self._each(Encoding.multiplied, params, log_factor)
 
     def _each(self, method: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+        if not self._variables:
+            return method(self.edges, *vectors)
         pieces = zip(self._parts, *(v.split(self._sizes, -1) for v in vectors), strict=True)
         return torch.cat([method(*piece) for piece in pieces], -1)
 

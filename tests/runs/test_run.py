@@ -18,7 +18,9 @@ import torch
 import gradnet_platform
 from gradnet_core import InputError
 from gradnet_platform._problem.problem import load_problem
+from gradnet_platform._problem.task import build_task
 from gradnet_platform._processes import free_port
+from gradnet_platform._runs.attempt import run_attempt
 from gradnet_platform._runs.events import Display, Outcome
 from gradnet_platform._runs.results import ranked
 from gradnet_platform._runs.run import run_problem
@@ -222,6 +224,29 @@ def test_the_parents_curve_is_the_winners_though_a_resume_changes_the_winner(
     assert run(Display()) == (1, second, undisturbed[1].value)
     (work / "refuse-uniform").unlink()
     assert run(Display()) == (0, second + first, undisturbed[0].value)
+
+
+def test_many_restarts_share_a_batch_through_an_interruption(tmp_path, store, monkeypatch):
+    class CtrlC(Display):
+        def __init__(self):
+            self.begun = set()
+
+        def progress(self, label, point, steps):
+            if label not in self.begun and len(self.begun) == 7:
+                signal.raise_signal(signal.SIGINT)
+            self.begun.add(label)
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", store["MLFLOW_TRACKING_URI"])
+    keys = {"restarts": 8, "resources.workers": 1, "train.steps": 40, "output.pictures": False}
+    problem, out = load_problem("xor-gate", keys), tmp_path / "out"
+    options = {"resume": True, "overwrite": False, "address": None}
+    stopped = run_problem(problem, out, CtrlC(), **options)
+    assert all(restart["stop"] == "stopped" for restart in stopped["restarts"])  # all had begun
+    result, task = run_problem(problem, out, Display(), **options), build_task(problem)
+    alone = [run_attempt(task, restart).value for restart in range(8)]
+    assert [restart["value"] for restart in result["restarts"]] == pytest.approx(alone, rel=1e-9)
+    children = family(store["MLFLOW_TRACKING_URI"], result["mlflow_run_id"])[2]
+    assert [run.data.metrics["value"] for run in children] == pytest.approx(alone, rel=1e-9)
 
 
 def test_runs_that_start_at_once_on_a_new_store_are_all_recorded_failures_too(work):

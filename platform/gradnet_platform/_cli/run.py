@@ -24,16 +24,18 @@ def run(
     """Optimise a network, and record the run in MLflow."""
     from gradnet_platform._atomic import to_json
     from gradnet_platform._cli.terminal import Terminal, default_folder
-    from gradnet_platform._problem.document import parse_assignments
-    from gradnet_platform._problem.problem import load_problem
-    from gradnet_platform._runs.run import run_problem
+    from gradnet_platform._tracking.journal import Journal
 
-    loaded = load_problem(problem, parse_assignments(assignments or []))
-    out = out or default_folder(loaded.keys.name)
-    with Terminal() as terminal:
-        result = run_problem(
-            loaded, out, terminal, resume=resume, overwrite=overwrite, address=address
-        )
+    # The uploader imports MLflow on another core while this process imports torch.
+    with Terminal() as terminal, Journal(terminal.note) as journal:
+        from gradnet_platform._problem.document import parse_assignments
+        from gradnet_platform._problem.problem import load_problem
+        from gradnet_platform._runs.run import run_problem
+
+        loaded = load_problem(problem, parse_assignments(assignments or []))
+        out = out or default_folder(loaded.keys.name)
+        options: dict[str, Any] = {"resume": resume, "overwrite": overwrite, "address": address}
+        result = run_problem(loaded, out, terminal, journal=journal, **options)
     print(to_json(result) if as_json else describe(result, out))
     if result["status"] != "finished":
         raise typer.Exit(1)

@@ -4,7 +4,7 @@ import json
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -138,6 +138,15 @@ def threads(cpus: float) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+@contextmanager
+def prepared(task: Task, cpus: float, note: Callable[[str], object]) -> Iterator[None]:
+    """This process, ready to solve the task, with the core's notes going to `note`."""
+    with noting(note):
+        warm_up(task.objective, task.train)  # first, so that the limit covers what it loads
+        with threads(cpus):
+            yield
+
+
 def run_attempt(
     task: Task,
     restart: int,
@@ -146,12 +155,13 @@ def run_attempt(
     checkpoint: bytes | None = None,
     pauses: Sequence[int] = (),
     *,
-    cpus: float = 1,
+    cpus: float | None = 1,
     shard: Shard | None = None,
 ) -> Outcome:
     """Run one restart of a task to its end. A failure of its own is an outcome, not an exception.
 
-    It emits `Paused` at each of `pauses`, in per cent of its steps or of its time limit.
+    It emits `Paused` at each of `pauses`, in per cent of its steps or of its time limit. Without
+    `cpus`, the caller has `prepared` the process.
     """
     task = task.for_restart(restart)
     saved = unpack(checkpoint) if checkpoint else {}
@@ -160,19 +170,17 @@ def run_attempt(
         restart, task.train.seed, "failed", notes=reporter.notes, curve=reporter.curve
     )
     try:
-        with noting(reporter.note):
-            warm_up(task.objective, task.train)  # first, so that the limit covers what it loads
-            with threads(cpus):
-                result = solve(
-                    task.space,
-                    task.objective,
-                    task.train,
-                    task.smoothing,
-                    start=task.start,
-                    observers=[reporter],
-                    resume=saved.get("state"),
-                    shard=shard,
-                )
+        with prepared(task, cpus, reporter.note) if cpus else nullcontext():
+            result = solve(
+                task.space,
+                task.objective,
+                task.train,
+                task.smoothing,
+                start=task.start,
+                observers=[reporter],
+                resume=saved.get("state"),
+                shard=shard,
+            )
     except PeerLost:
         raise
     except Exception as error:

@@ -26,11 +26,12 @@ from gradnet_platform._runs.events import Display, Event, Outcome
 from gradnet_platform._runs.interrupts import Interrupts
 from gradnet_platform._runs.results import ranked, summary
 from gradnet_platform._runs.store import Attempt, Store, provenance
-from gradnet_platform._tracking.journal import PARENT
+from gradnet_platform._tracking.journal import PARENT, Journal
 from gradnet_platform._tracking.provenance import final_metrics
 
 _HERE = "this process"
 _ENDED = ("finished", "infeasible")  # a resume tries the others again
+_FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 64  # restarts in one batch
 
 
 def run(
@@ -71,12 +72,13 @@ def run_problem(
     resume: bool,
     overwrite: bool,
     address: str | None,
+    journal: Journal | None = None,
 ) -> dict[str, Any]:
     """`run`, for a validated problem and with a display."""
     with problem.document.blamed():
         inputs = [problem.document.path, *problem.files()]
     output = folder.Folder(out, "run", inputs, resume, overwrite)
-    with Store(output, display) as store, noting(store.note), ExitStack() as stack:
+    with Store(output, display, journal) as store, noting(store.note), ExitStack() as stack:
         task = build_task(problem)
         if output.manifest:
             task = _resumed(problem, task, output.manifest, out)
@@ -109,8 +111,6 @@ class _Restarts:
 
     def execute(self, plan: Plan, stopping: Interrupts) -> None:
         """Run those that have not ended, here or on Ray."""
-        from gradnet_platform._runs.attempt import run_attempt
-
         task, note = self._task, self._store.display.note
         waiting = [outcome.restart for outcome in self._outcomes if outcome.status not in _ENDED]
         note(f"{len(task.space.graph.nodes):,} nodes and {task.space.size:,} candidates, {plan}.")
@@ -119,11 +119,29 @@ class _Restarts:
 
             Pool(task, Faults(plan, note), self._checkpoint, self._record).run(waiting, stopping)
             return
-        task = on_device(task, plan.gpus > 0, _HERE)
-        for restart in waiting:
+        self._execute_here(on_device(task, plan.gpus > 0, _HERE), waiting, plan.cpus, stopping)
+
+    def _execute_here(
+        self, task: Task, waiting: list[int], cpus: float, stopping: Interrupts
+    ) -> None:
+        from gradnet_core._internal import in_lockstep, suits_lockstep
+        from gradnet_platform._runs.attempt import prepared, run_attempt
+
+        def attempt(restart: int, lane: int, cpus: float | None) -> None:
             if not stopping():
                 emit, checkpoint = partial(self._record, restart), self._checkpoint(restart)
-                emit(run_attempt(task, restart, emit, stopping, checkpoint, cpus=plan.cpus))
+                outcome = run_attempt(task, restart, emit, stopping, checkpoint, cpus=cpus)
+                emit(replace(outcome, lane=lane))
+
+        stated = task.space, task.objective, task.train, task.smoothing
+        if len(waiting) < _FEWEST_AT_ONCE or not suits_lockstep(*stated):
+            for restart in waiting:
+                attempt(restart, 0, cpus)
+            return
+        with prepared(task, cpus, self._store.note):
+            for first in range(0, len(waiting), _MOST_AT_ONCE):
+                batch = enumerate(waiting[first : first + _MOST_AT_ONCE])
+                in_lockstep([partial(attempt, restart, lane, None) for lane, restart in batch])
 
     def conclude(self) -> dict[str, Any]:
         """Write the best network at the top and the others in `restarts`, and close the runs."""

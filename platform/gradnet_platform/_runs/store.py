@@ -38,9 +38,9 @@ class Attempt:
 class Store:
     """Entering starts the uploader, so that it warms up early. `open` takes the folder."""
 
-    def __init__(self, folder: Folder, display: Display) -> None:
+    def __init__(self, folder: Folder, display: Display, journal: Journal | None = None) -> None:
         self.folder, self.out, self.display = folder, folder.out, display
-        self.journal = Journal(display.note)
+        self.journal = journal or Journal(display.note)
         self.notes: list[str] = []
         self._boards: dict[str, Any] = {}
         self._stack, self._open = ExitStack(), False

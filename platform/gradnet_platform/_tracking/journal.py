@@ -27,7 +27,7 @@ class Journal:
     """A run is known by a key of the caller's choosing, so a resumed process finds the same run.
 
     Entering starts the uploader, `open` gives it the folder, and leaving waits until it has
-    delivered all that the store will take.
+    delivered all that the store will take. It may be entered early, and again within that.
     """
 
     def __init__(self, note: Callable[[str], None], uri: str | None = None) -> None:
@@ -37,9 +37,10 @@ class Journal:
         self._last_step: dict[str, float] = {}
         self._uids: dict[str, uuid.UUID] = {}
         self._running: set[str] = set()
+        self._uploader: subprocess.Popen[bytes] | None = None
 
     def __enter__(self) -> Self:
-        self._uploader = subprocess.Popen(
+        self._uploader = self._uploader or subprocess.Popen(
             [sys.executable, "-P", "-m", "gradnet_platform._tracking.uploader"],
             env={**os.environ, "MLFLOW_TRACKING_URI": self._uri},
             stdin=subprocess.PIPE,
@@ -50,16 +51,18 @@ class Journal:
         return self
 
     def __exit__(self, *_: object) -> None:
-        assert self._uploader.stdin
+        uploader, self._uploader = self._uploader, None
+        if not uploader or not uploader.stdin:
+            return
         try:
             with suppress(BrokenPipeError):
-                self._uploader.stdin.close()
+                uploader.stdin.close()
             if self._file:
                 self._file.close()
-                self._uploader.wait()
+                uploader.wait()
         finally:
-            self._uploader.kill()
-            self._uploader.wait()
+            uploader.kill()
+            uploader.wait()
         if self._file and not (delivery := Delivery.read(self._out)).complete(self._out):
             self._note(
                 f"MLflow has not received everything ({delivery.error or 'the uploader ended'}). "
@@ -77,7 +80,7 @@ class Journal:
             whole = end
         self._out, self._file = out, path.open("ab")
         self._file.truncate(whole)  # a killed process may have left half a line
-        assert self._uploader.stdin
+        assert self._uploader and self._uploader.stdin
         with suppress(BrokenPipeError):
             self._uploader.stdin.write(json.dumps(str(out.resolve())).encode() + b"\n")
             self._uploader.stdin.flush()
