@@ -111,7 +111,7 @@ class FunctionObjective(Objective):
         rows = torch.vmap(lambda flat: self._tensors(batch._from_flat(flat)), randomness="same")
         with _without_notes():
             losses, metrics = rows(batch._flat())
-        return Evaluation(losses, losses, metrics=metrics)
+        return Evaluation(losses, losses, metrics=metrics)  # type: ignore[arg-type]
 
     def _tensors(self, network: Network) -> tuple[Tensor, dict[str, Tensor]]:
         loss, metrics = self._call(network)

@@ -15,6 +15,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+SLOW_FILES = {"test_jobs", "test_cluster", "test_run", "test_trials", "test_users_path"}
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -28,6 +29,11 @@ def private(tmp_path_factory):
     # Matplotlib would build its font cache anew under the scratch home.
     os.environ.setdefault("MPLCONFIGDIR", str(Path.home() / ".cache" / "matplotlib"))
     os.environ.update(private_environment(tmp_path_factory.mktemp("home")), **PRIVATE_ENVIRONMENT)
+
+
+def pytest_collection_modifyitems(items):
+    """The files that wait for Ray go first, so that the quick ones fill the workers' gaps."""
+    items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
 
 
 def pytest_runtest_setup(item):

@@ -283,7 +283,7 @@ class Composite(Objective):
         at_limits = float(prices @ [limit.number for limit in self.limits])
         factors, tangents = [sign, *prices.tolist()], [main, *others]
         terms: Any = zip(factors, tangents, strict=True)
-        lagrangian = sum(factor * own.linear for factor, own in terms) - at_limits
+        lagrangian: Any = sum(factor * own.linear for factor, own in terms) - at_limits
         space, ceiling = worth_searching(
             self._space, self.objective, float(main.value), self.limits
         )

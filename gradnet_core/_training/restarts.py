@@ -1,6 +1,7 @@
 """Whether a problem's restarts are worth running as one batch, and may be."""
 
 import torch
+from torch.autograd.graph import saved_tensors_hooks
 
 from gradnet_core._design.space import DesignSpace
 from gradnet_core._dynamics.finer import compile_at_once
@@ -30,7 +31,7 @@ def _passes_trial(loss: Loss) -> bool:
     settings = (loss.train.model_copy(update={"init": "mixed", "seed": seed}) for seed in range(3))
     starts = [loss.encoding.start(train, None, {}) for train in settings]
     kept: list[int] = []
-    counting = torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.numel()), id)
+    counting = saved_tensors_hooks(lambda x: kept.append(x.numel()), torch.as_tensor)
     with compile_at_once() as fixed_steps:
         alone = [loss.exact(params, 0, 0, True) for params in starts]
         with counting:

@@ -3,11 +3,12 @@
 import re
 from contextlib import nullcontext
 
+import networkx as nx
 import pytest
 import torch
 
 from devices.pretend import pretend_device
-from gradnet_core import GradNetError, Network
+from gradnet_core import GradNetError, Network, integrate
 from gradnet_core._objectives import objective_names
 from gradnet_platform._cluster.health import try_device
 from gradnet_platform._jobs import gpu_tests
@@ -35,6 +36,21 @@ def test_the_pretend_device_refuses_what_cuda_refuses():
 def test_another_device_agrees_with_the_cpu(problem, radius, device):
     with device() as name:
         assert "agrees" in gpu_tests.compare_with_cpu(problem, radius, name)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize(
+    "options", [{"noise": 0.3, "step": 0.1, "seed": 1}, {"method": "stiff"}, {"adjoint": True}]
+)
+def test_each_kind_of_integration_agrees_with_the_cpu(options, device):
+    def value_and_slopes(place):
+        network = Network.from_graph(nx.path_graph(3), device=place)
+        weights = network.weights.requires_grad_()
+        x = integrate(lambda t, x, net: -net.matvec(x), network, [1, 0, 2], [0, 0.3], **options)
+        return [x.detach().cpu(), torch.autograd.grad(x[-1].sum(), weights)[0].cpu()]
+
+    with device() as name:
+        torch.testing.assert_close(value_and_slopes(name), value_and_slopes("cpu"))
 
 
 def test_a_device_that_computes_otherwise_is_found_out(monkeypatch):

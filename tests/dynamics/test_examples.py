@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error:the model runs in torch")
 
 def test_the_outbreak_is_contained():
     task = build_task(load_problem("outbreak"))
-    result = optimize(task.space, task.objective, {"optimizer": "lbfgs", "steps": 25})
+    result = optimize(task.space, task.objective, task.train)
     a, start = result.network.to_numpy(), np.eye(34)[result.network.nodes.index("0")]
     found = solve_ivp(
         lambda t, x: 0.4 * (1 - x) * (a @ x) - x,
@@ -24,7 +24,8 @@ def test_the_outbreak_is_contained():
         atol=1e-12,
     )
     assert result.value == pytest.approx(found.y.mean(), rel=1e-5)
-    assert result.value < 0.1 * result.initial_value
+    isolated = np.exp(-np.linspace(0, 10, 21)).mean() / 34  # the first case infects nobody
+    assert result.value == pytest.approx(isolated, rel=1e-5)
 
 
 def linear_stress(network):

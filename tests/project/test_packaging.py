@@ -40,7 +40,8 @@ def test_what_is_not_needed_is_not_imported(code, absent):
     assert not absent & set(python("-c", f"{code}; import sys; print(*sys.modules)").split())
 
 
-def test_a_wheel_holds_every_file_and_runs_an_example_from_another_folder(tmp_path):
+def test_a_wheel_holds_every_file_and_runs_an_example_from_another_folder(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONPATH", raising=False)
     source, ignore = tmp_path / "source", shutil.ignore_patterns("__pycache__", "*.egg-info")
     for folder in ("gradnet_core", "platform"):
         shutil.copytree(ROOT / folder, source / folder, ignore=ignore)

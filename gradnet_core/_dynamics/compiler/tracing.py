@@ -65,7 +65,7 @@ class TracedNetwork(Network):
     @classmethod
     def of(cls, network: Network) -> Network:
         """A copy, so that a matrix cached under one solve's gradient does not outlive the solve."""
-        if type(network) is not Network:
+        if type(network) is not Network or not network.weights.is_cpu:
             return network.with_weights(network.weights)
         return cls(**{part.name: getattr(network, part.name) for part in _FIELDS})
 

@@ -50,6 +50,7 @@ def device_problems() -> dict[str, Problem]:
     """A bundled example for each objective, and for each way of combining objectives."""
     bundled = map(load_problem, reversed(examples()))
     found = {problem.keys.objective.get("name", problem.keys.name): problem for problem in bundled}
+    del found["noisy-power-grid"]  # its hundreds of draws would take minutes without the compiler
     found["algebraic_connectivity"] = load_problem("les-miserables")
     brief = {"objective.horizon": 0.5, "objective.samples": 5}
     found["kuramoto_synchrony"] = found["kuramoto_synchrony"].changed(brief)

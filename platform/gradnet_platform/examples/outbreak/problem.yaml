@@ -6,4 +6,4 @@ network:
   changes: decrease
 budget: {total: 40}
 objective: {python: "model.py:infected"}
-train: {optimizer: lbfgs, steps: 60}
+train: {optimizer: lbfgs}
