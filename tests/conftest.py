@@ -26,6 +26,7 @@ def private(tmp_path_factory):
 
     for name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME", "RAY_ADDRESS"):
         os.environ.pop(name, None)
+    os.environ.update(RAY_worker_niceness="0")  # or the other tests would starve Ray's workers
     # Matplotlib would build its font cache anew under the scratch home.
     os.environ.setdefault("MPLCONFIGDIR", str(Path.home() / ".cache" / "matplotlib"))
     os.environ.update(private_environment(tmp_path_factory.mktemp("home")), **PRIVATE_ENVIRONMENT)

@@ -1,8 +1,6 @@
 """Any torch optimiser and schedule, behind the one `step` that the loop calls."""
 
-import copy
-from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,8 +8,8 @@ from torch import Tensor
 from torch.optim import lr_scheduler
 
 from gradnet_core._errors import InputError, suggestion
+from gradnet_core._training.adam import Adam
 from gradnet_core._training.lbfgs import Lbfgs, LbfgsOptions, Measure
-from gradnet_core._training.lockstep import batched
 from gradnet_core._training.settings import DECAYS, Training
 
 
@@ -22,6 +20,8 @@ class TorchOptimizer:
         self._train = train
         self._params = params.detach().clone().requires_grad_()
         make = _find(train.optimizer, torch.optim, torch.optim.Optimizer, "train.optimizer")
+        if train.optimizer == "adam" and train.schedule in DECAYS:
+            make = Adam if Adam.takes(train.optimizer_options) else make
         self._optimizer = _build(
             make, [self._params], {"lr": train.lr, **train.optimizer_options}, "train.optimizer"
         )
@@ -58,9 +58,7 @@ class TorchOptimizer:
             return found
 
         self._params.data.copy_(params)
-        shareable = "foreach" in self._optimizer.defaults and not self._scheduler
-        if not (shareable and batched(_step_together, (self._steps, self.lr), (self, closure))):
-            self._optimizer.step(closure)
+        self._optimizer.step(closure)
         self._steps += 1
         if isinstance(self._scheduler, lr_scheduler.ReduceLROnPlateau):
             self._scheduler.step(loss)
@@ -92,20 +90,6 @@ class TorchOptimizer:
         group["lr"] *= ratio
         if hasattr(self._scheduler, "base_lrs"):
             self._scheduler.base_lrs = [lr * ratio for lr in self._scheduler.base_lrs]
-
-
-def _step_together(requests: list[tuple[TorchOptimizer, Callable[[], float]]]) -> list[bool]:
-    """One step of an optimiser that holds every restart's parameters, and works on their state."""
-    first = requests[0][0]._optimizer
-    joint = copy.copy(first)
-    params = [own._params for own, _ in requests]
-    joint.param_groups = [{**first.param_groups[0], "params": params, "foreach": True}]
-    joint.state = defaultdict(dict)
-    for own, closure in requests:
-        joint.state[own._params] = own._optimizer.state[own._params]
-        closure()
-    joint.step()
-    return [True] * len(requests)
 
 
 def make_optimizer(params: Tensor, train: Training) -> Lbfgs | TorchOptimizer:

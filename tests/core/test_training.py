@@ -227,6 +227,19 @@ def test_a_loss_that_draws_random_numbers_is_repeatable_and_leaves_the_generator
     assert torch.equal(before, torch.get_rng_state())
 
 
+def test_the_default_adam_takes_torchs_steps_and_either_goes_on_from_the_others_checkpoint():
+    def descend(optimizer, resume=None):
+        states = []
+        train = {"optimizer": optimizer, "steps": 20, "optimizer_options": {"betas": [0.8, 0.9]}}
+        watch = [lambda progress: states.append(progress.state())]
+        optimize(PATH, resistance, {**train, "schedule": "linear"}, observers=watch, resume=resume)
+        return states
+
+    ours, torchs = descend("adam"), descend(torch.optim.Adam)
+    for states in (ours, descend("adam", torchs[7]), descend(torch.optim.Adam, ours[7])):
+        torch.testing.assert_close(states[-1]["point"]["params"], torchs[-1]["point"]["params"])
+
+
 def test_restart_seeds_differ_and_the_first_is_the_problems():
     seeds = [restart_seed(seed, restart) for seed in range(5) for restart in range(20)]
     assert len(set(seeds)) == 100

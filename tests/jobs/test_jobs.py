@@ -49,7 +49,7 @@ def cluster(tmp_path_factory):
     unpack_store(folder)
     ports = ("--port", free_port(), "--mlflow-port", free_port())
     # No `python` on the nodes' PATH is the one that has Ray.
-    nodes = {"PATH": os.defpath, "RAY_worker_niceness": "0"}
+    nodes = {"PATH": os.defpath}
     with started("cluster", "--folder", ".", "--cpus", 2, *ports, cwd=folder, env=nodes) as process:
         until(lambda: (folder / "env").exists() or process.poll() is not None)
         assert process.poll() is None, (folder / "output.txt").read_text()

@@ -55,7 +55,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text("utf-8"))
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
+    targets = re.findall(r'(?:\]\(|src=")(?!https?:)([^)#"]+)', prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 

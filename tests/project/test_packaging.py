@@ -31,10 +31,15 @@ def test_the_platform_folder_does_not_shadow_the_standard_library():
             "from gradnet_core import *; objective('algebraic_connectivity')",
             {"ray", "mlflow", "gradnet_platform"},
         ),
+        (
+            "from gradnet_core import *; "
+            "optimize(DesignSpace(nodes=3), lambda net: net.weights.sum(), {'steps': 2})",
+            {"torch._dynamo", "sympy"},
+        ),
         ("import gradnet_platform._cli", {"numpy", "torch", "ray", "mlflow", "pydantic"}),
         ("import gradnet_platform._runs.run", {"torch", "ray", "mlflow"}),
     ],
-    ids=["core", "help", "refusals"],
+    ids=["core", "own loss", "help", "refusals"],
 )
 def test_what_is_not_needed_is_not_imported(code, absent):
     assert not absent & set(python("-c", f"{code}; import sys; print(*sys.modules)").split())
