@@ -21,6 +21,9 @@ _OVERSHOOT = 1.9  # as in successive over-relaxation, this carries a correction 
 _WORK = 5e7  # coordinates visited in one repair
 _FEWEST_SWEEPS = 24
 _FEW_NODES = 128
+_WORTH_SPREADING, _HOPELESS = 2e-3, 0.1  # shares of the spread that shortening has cost
+_SPREADING_SWEEPS = 60
+_LONG_EDGES = 0.01  # an edge's squared length, over a node's squared distance from the centre
 
 
 def linear_bound(space: DesignSpace, slopes: Array, rounding: float, near: Array | None) -> float:
@@ -68,10 +71,31 @@ def _shortened(edges: Array, positions: Array, limits: Array) -> Array:
 
     affordable = max(int(_WORK / len(limits) / positions.shape[1]), _FEWEST_SWEEPS)
     sweeps = min(20 + 8 * math.isqrt(len(positions)), affordable)
-    edges, moved = np.ascontiguousarray(edges), np.array(positions, order="C")
-    kernels.shorten(edges, limits, moved, sweeps - sweeps // 4, _OVERSHOOT)
-    kernels.shorten(edges, limits, moved, sweeps // 4, 1.0)
-    return moved
+    edges = np.ascontiguousarray(edges)
+
+    def settled(moved: Array) -> Array:
+        kernels.shorten(edges, limits, moved, sweeps - sweeps // 4, _OVERSHOOT)
+        kernels.shorten(edges, limits, moved, sweeps // 4, 1.0)
+        return moved
+
+    def spread(moved: Array) -> float:
+        """What is left of it once the longest edge is within its limit."""
+        lengths = np.empty(len(limits))
+        kernels.squared_differences(edges, moved, np.ones(moved.shape[1]), lengths)
+        return float(len(moved) * moved.var(0).sum() / max((lengths / limits).max(), 1.0))
+
+    moved = settled(np.array(positions, order="C"))
+    expander = limits.all() and _LONG_EDGES < limits.mean() * len(moved) < math.inf
+    if not (expander and _WORTH_SPREADING < (lost := 1 - spread(moved)) < _HOPELESS):
+        return moved
+    # Pushing all the nodes apart between sweeps, ever more gently, is projected gradient ascent on
+    # the dual problem. It converges in few sweeps only where edges are long.
+    wider = moved.copy()
+    for growth in np.linspace(lost / 4, 0, _SPREADING_SWEEPS):
+        kernels.centre(wider)
+        wider *= 1 + growth
+        kernels.shorten(edges, limits, wider, 1, _OVERSHOOT)
+    return wider if spread(settled(wider)) > 1 - lost else moved
 
 
 def _slopes(edges: Array, positions: Array) -> Array:
