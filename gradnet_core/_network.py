@@ -106,12 +106,7 @@ class Network:
                 self.weights * x.index_select(-1, source),
                 None if self.directed else self.weights * x.index_select(-1, target),
             )
-        tracked = (
-            torch.is_grad_enabled()
-        )  # a matrix made without gradients must not serve with them
-        if tracked not in self._products:
-            self._products[tracked] = self.dense().mT
-        matrix = self._products[tracked]
+        matrix = self._transposed()
         if x.dtype != matrix.dtype:
             common = torch.promote_types(x.dtype, matrix.dtype)
             x, matrix = x.to(common), matrix.to(common)
@@ -145,6 +140,12 @@ class Network:
     def to_numpy(self) -> Array:
         """The adjacency matrix as a NumPy array, in the order of `nodes`."""
         return self.dense().detach().cpu().numpy()
+
+    def _transposed(self) -> Tensor:
+        """Aᵀ, kept for the next product. One made without gradients must not serve with them."""
+        if (tracked := torch.is_grad_enabled()) not in self._products:
+            self._products[tracked] = self.dense().mT
+        return self._products[tracked]
 
     def _sample(self, index: int) -> Network:
         """One network of a batch, counted over all its leading dimensions."""

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -67,6 +67,11 @@ def can_compile(state: Tensor, wish: Compile) -> bool:
     return able and wish is not False
 
 
+def code_of(f: Any) -> Any:
+    """What a function has in common with its other closures, or an object with its like."""
+    return code_of(f.func) if isinstance(f, partial) else getattr(f, "__code__", type(f))
+
+
 def where_defined(f: Any) -> str:
     """A function's file and line, or else its type's name."""
     code = getattr(f, "__code__", None)
@@ -78,7 +83,7 @@ class Candidate:
 
     def __init__(self, trace: Trace, f: Callable[..., Any], wish: Compile) -> None:
         self.trace, self.f, self.wish, self.refused = trace, f, wish, False
-        self.code = getattr(f, "__code__", type(f))
+        self.code = code_of(f)
         self.history = _History() if trace.refusal else _history(trace.signature)
         if not self.history.program:
             screen(trace)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gradnet_core._dynamics import native_run
-from gradnet_core._dynamics.choice import Candidate, LongRun, can_compile, note_once
+from gradnet_core._dynamics.choice import Candidate, LongRun, can_compile, code_of, note_once
 from gradnet_core._dynamics.compiler.program import Kernel
 from gradnet_core._dynamics.compiler.recording import Trace
 from gradnet_core._dynamics.compiler.tracing import trace, transformed
@@ -203,9 +203,8 @@ class Model:
     def _trace(self, term: Term, wanted: bool) -> Trace:
         found, time = Trace(pulsed=True), self.time(self.first[0])
         if wanted:  # with a gradient, so that the trace shows where f detaches it
-            found = trace(
-                term.rate, time, self.like.detach().requires_grad_(torch.is_grad_enabled())
-            )
+            state = self.like.detach().requires_grad_(torch.is_grad_enabled())
+            found = trace(term.rate, time, state, code_of(term.owner))
         if found.returned is None:
             found.returned = term.rate(time, self.like.clone())
         return found

@@ -22,6 +22,8 @@ def test_it_is_callable_batched_and_differentiable(name):
     value = goal(network.with_weights(leaf))
     slope = torch.autograd.grad(value, leaf)[0] @ direction
     step = 1e-6 * direction
-    below, same, above = goal(network.with_weights(leaf.detach() + torch.stack([-step, 0 * step, step])))
+    below, same, above = goal(
+        network.with_weights(leaf.detach() + torch.stack([-step, 0 * step, step]))
+    )
     assert float(same) == pytest.approx(float(value.detach()), rel=1e-6)
     assert float(slope) == pytest.approx(float(above - below) / 2e-6, rel=5e-3)

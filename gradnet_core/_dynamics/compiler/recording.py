@@ -1,6 +1,6 @@
 """One evaluation of f, written down: the operations that depend on the time or the state.
 
-Every solve traces anew. Whatever f computes from neither runs in torch, with its gradient, and its
+Every solve runs f anew. Whatever f computes from neither runs in torch, with its gradient, and its
 result is an input of the compiled code, as is each Python number. So no value is ever frozen in.
 Tensors are known by their storage, so that views and operations in place need no rules.
 """
@@ -100,6 +100,14 @@ def storage_of(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if torch._C._has_storage(tensor) else id(tensor)
 
 
+def identity_of(tensor: Tensor) -> Any:
+    """What two tensors have in common if they can be one input."""
+    special = tensor.requires_grad or tensor.is_complex() or tensor.is_neg()
+    if special or tensor.layout != torch.strided:
+        return id(tensor)
+    return storage_of(tensor), tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
+
+
 def tensors_in(values: Iterable[Any]) -> list[Tensor]:
     """Those among these values and within their lists."""
     found = []
@@ -134,7 +142,8 @@ class Recorder(TorchDispatchMode):
         self.given: dict[Any, Given] = {}
         self.before: dict[int, Tensor] = {}
         self.resolved: dict[int, Tensor] = {}
-        self.inputs = 0
+        self.used: set[int] = set()  # the tensors lately taken as inputs
+        self.inputs = self.scalars = 0  # the latter: Python numbers taken from constants
         self.alive: list[Any] = [time, state]  # so that no address is used twice
 
     @classmethod
@@ -164,6 +173,7 @@ class Recorder(TorchDispatchMode):
         name, writes, _ = _nature(op)
         if writes and (storages[0] not in self.made or storages[0] in self.read):
             self.trace.refuse("it changes a tensor in place that is used elsewhere")
+        self.scalars += name == "_local_scalar_dense"
         result = op(*args, **kwargs)
         self.alive.append(result)
         for storage in map(storage_of, tensors_in([result])):
@@ -247,10 +257,8 @@ class Recorder(TorchDispatchMode):
         dense = value.layout == torch.strided
         if self.made.get(storage) and not value.requires_grad:
             return Given("zeros", 0, shape, value.dtype)
-        key: Any = id(value)
-        if dense and not (value.requires_grad or value.is_complex() or value.is_neg()):
-            key = (storage, value.storage_offset(), shape, value.stride(), value.dtype)
-        if key not in self.given:
+        self.used.add(id(value))
+        if (key := identity_of(value)) not in self.given:
             self.given[key] = Given(
                 "tensor" if dense else "sparse", self.inputs, shape, value.dtype
             )
