@@ -9,6 +9,7 @@ from gradnet_core._deadline import out_of_time
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._reconstruction import noise
+from gradnet_core._reconstruction.alternatives import Alternatives
 from gradnet_core._reconstruction.fit import Fit
 from gradnet_core._reconstruction.selection import solver
 
@@ -20,6 +21,8 @@ _HELD_OUT = 0.2  # the share of the record, at its end
 _DRAWS = 100  # for an error bar by simulation, which is then right to 7%
 _PLAUSIBLE = 0.1  # the odds at which an absent edge may well be there
 _DOUBTFUL = 0.15  # of a node's absent edges
+_SHORT = 10  # values for each candidate: with fewer, every edge is open to doubt
+_FEW_DRAWN, _MOST_DRAWN = 300, 800  # unknowns among which other choices are drawn
 _MOST_RIVALS, _MOST_FORBIDDEN = 1500, 20
 
 
@@ -63,8 +66,16 @@ class Uncertainty:
         if not unknowns.template.directed:
             beside = np.logical_or(*np.isin(unknowns.ends, unknowns.ends[:, left_out]))
         stderr = np.where(beside & fit.free, np.maximum(stderr, typical), stderr)
+        ambiguous = fit.last.after.count < _VALUES_PER_UNKNOWN * fit.free.sum()
+        if len(which := _open_to_doubt(fit, undetermined)):
+            others = _alternatives(fit, which, doubt)
+            undetermined[which] |= others.dissent > _PLAUSIBLE
+            wider = others.distance > 1.5 * stderr[which]  # and not by the chance of the draws
+            stderr[which[wider]] = others.distance[wider]
+            if np.isin(unknowns.candidates, which).all():
+                ambiguous |= others.constraints < _needed(len(changed), len(unknowns.candidates))
         undetermined[:count] |= fit.free[:count] & (2 * stderr[:count] > sizes)
-        if undetermined.any() and fit.last.after.count < _VALUES_PER_UNKNOWN * fit.free.sum():
+        if ambiguous and undetermined.any():
             undetermined[unknowns.candidates] = True
             stderr[unknowns.candidates] = stderr[unknowns.candidates].clip(min=typical / 2)
         return cls(stderr, undetermined)
@@ -103,6 +114,38 @@ def _rivals(fit: Fit, plausible: Array, stderr: Array) -> tuple[Array, Array]:
     while fit.last.joint and most > 50 and not fit.affords(fit.free.sum() + min(most, len(order))):
         most //= 2
     return order[:most], order[most:]
+
+
+def _open_to_doubt(fit: Fit, undetermined: Array) -> Array:
+    """The free unknowns and the edges that might replace them, unless there is no such doubt."""
+    unknowns, edges, free = fit.unknowns, fit.unknowns.candidates, np.flatnonzero(fit.free)
+    short = fit.last.after.count < _SHORT * len(edges)
+    if not (short or undetermined.any()) or not fit.last.joint or out_of_time():
+        return free[:0]
+    if not short and len(edges) > _FEW_DRAWN:
+        ends = unknowns.ends[int(unknowns.template.directed) :]
+        edges = edges[np.isin(ends[:, edges], ends[:, undetermined]).any(0)]
+    edges = edges[np.argsort(-fit.review.stderr[edges])][: max(_MOST_DRAWN - len(free), 0)]
+    which = np.union1d(free, edges)
+    return which if len(edges) and fit.affords(len(which)) else free[:0]
+
+
+def _needed(edges: int, candidates: int) -> float:
+    """How many constraints single out so few edges among so many, as in compressed sensing."""
+    return float(min(2 * edges * (1 + np.log(candidates / edges)), candidates / 2))
+
+
+def _alternatives(fit: Fit, which: Array, doubt: float) -> Alternatives:
+    unknowns, last = fit.unknowns, fit.last
+    regressors, places, normal = last.widened(which)
+    variance = last.after.variance * fit.persistence * doubt**2
+    edges, point = which < unknowns.edges, fit.point[which]
+    rest = np.where(edges & fit.free[which], unknowns.base[which], point)
+    signs = 1.0 * (rest < unknowns.upper[which]) - (rest > unknowns.lower[which])
+    slope = regressors.slopes(last.residuals)[places, 0]
+    return Alternatives.draw(
+        normal / variance, slope / variance, point - rest, edges, signs * edges
+    )
 
 
 def _spread(fit: Fit, which: Array, prior: Array | float, doubt: float) -> Array:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+WIDE_GAP = 1e-2  # beyond which a stall is not convergence
 _ROUNDING = 1e-12
 
 

@@ -17,7 +17,7 @@ from gradnet_core._errors import DivergenceError
 from gradnet_core._network import Network
 from gradnet_core._training.averaging import average
 from gradnet_core._training.escape import shaken
-from gradnet_core._training.gap import relative_gap, tightest
+from gradnet_core._training.gap import WIDE_GAP, relative_gap, tightest
 from gradnet_core._training.optimizers import make_optimizer
 from gradnet_core._training.progress import Observer, Progress, tell
 from gradnet_core._training.randomness import escape_draws
@@ -27,7 +27,6 @@ from gradnet_core._training.sources import Batch
 
 _SHAKES = (0.02, 0.1, 0.4)  # the sizes of the attempts to leave. Only a wide gap gets them all
 _NARROW_GAP = 1e-3  # within which no attempt is made
-_WIDE_GAP = 1e-2  # beyond which a stall is not convergence
 _FEWEST_STEPS = 30  # that an attempt is given
 _NOISE, _WORTHWHILE = 1e-9, 1e-5  # gains that keep an attempt going, and that earn another
 _METRICS_EVERY = 10  # steps of a random loss, whose metrics take a draw of their own
@@ -157,7 +156,7 @@ class Loop:
         return record.left_rank - record.best_rank > share * size
 
     def _verdict(self) -> str:
-        wide = abs(self._gap() or 0) > _WIDE_GAP and not self._train.sparsity
+        wide = abs(self._gap() or 0) > WIDE_GAP and not self._train.sparsity
         return "stalled" if wide else "converged"
 
     def _escape(self) -> None:

@@ -15,7 +15,7 @@ from gradnet_core._graph import Array
 from gradnet_core._network import Network
 from gradnet_core._training.averaging import FEWEST_DRAWS, standard_error
 from gradnet_core._training.descent import Descent, Found, make_batch
-from gradnet_core._training.gap import relative_gap, tightest
+from gradnet_core._training.gap import WIDE_GAP, relative_gap, tightest
 from gradnet_core._training.probing import draws_per_call
 from gradnet_core._training.randomness import REPORTING
 from gradnet_core._training.settings import Training
@@ -155,6 +155,8 @@ def _with_doubts(result: Result) -> Result:
             f"The value {result.value:.9g} beats its bound {result.bound:.9g}, so one of them is "
             "wrong. Try train.dtype: float64, and check any bound of your own."
         )
+    if result.stop == "stalled" and result.gap is not None and gap <= WIDE_GAP:
+        return replace(result, stop="converged")  # the later stages have closed it
     if result.stop == "stalled":
         message = (
             f"The descent could not go on, but is proven only within {gap:.1%} of the optimum. "

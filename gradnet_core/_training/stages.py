@@ -57,7 +57,7 @@ def prune(descent: Descent, space: DesignSpace, found: Found) -> Found:
     if not train.finish:
         return found
     with suppress(InputError):  # the other edges may be unable to make up a node's strength
-        dust = _DUST * np.abs(space.change(found.weights)).max()
+        dust = _DUST * max(np.abs(space.change(found.weights)).max(), _DUST * space.unit)
         weights = _without_small(space, found.weights, None, dust)
         found = _if_harmless(descent, space, found, weights)
     for within in _NEARLY_FULL:  # an edge that is all but removed, or all but at its cap

@@ -58,7 +58,7 @@ def test_a_space_without_a_budget_has_a_bound_if_something_holds_the_weights():
 def test_a_base_that_meets_the_limit_needs_nothing():
     space = DesignSpace(base=nx.cycle_graph(5))
     result = optimize(space, "cost", subject_to=[{"name": LAMBDA, "at_least": 0.1}])
-    assert result.value == pytest.approx(0, abs=1e-9)
+    assert (result.value, result.gap, result.stop) == (0, 0, "converged")
 
 
 @pytest.mark.parametrize(

@@ -237,6 +237,21 @@ def test_a_record_that_cannot_determine_the_network_says_why(name):
     assert np.mean(np.abs(scores(result, keys.get("matrix", TRUTH))) < 1.96) > 0.9
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_one_brief_outbreak_gives_no_confident_wrong_edge(seed):
+    rng, truth, times = np.random.default_rng(seed), 0.3 * TRUTH, np.arange(20) / 10
+    states = solve(lambda t, x: (1 - x) * (truth @ x) - x, rng.random(N) ** 3, times)
+    series = TimeSeries(times, range(N), rng.normal(states, 0.005))
+    goal = objective(
+        "reconstruction", model=lambda t, x, net: (1 - x) * net.matvec(x) - x, series=series
+    )
+    with pytest.warns(Note):
+        result = optimize(DesignSpace(nodes=N), goal)
+    source, target = result.network.edges.numpy()
+    wrong = (result.network.weights.numpy() != 0) != (truth[target, source] != 0)
+    assert wrong.any() and not result.edge_data["determined"][wrong].any()
+
+
 def spiked(series):
     series.values[40, 3] += 0.3
     return series
