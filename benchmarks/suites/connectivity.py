@@ -43,11 +43,14 @@ def ours(name: str, size: int, train: dict[str, Any]) -> dict[str, Any]:
     import gradnet_core as gn
 
     space = gn.DesignSpace(candidates(name, size), budget=gn.Budget(per_node=1))
-    result = gn.optimize(space, "algebraic_connectivity", train)
+    gn.optimize(gn.DesignSpace(candidates("grid", 12), max_weight=1), "algebraic_connectivity")
+    curve, began = [], time.perf_counter()  # that has loaded the compiled code
+    watch = [lambda progress: curve.append((time.perf_counter() - began, progress.best_value))]
+    result = gn.optimize(space, "algebraic_connectivity", train, observers=watch)
     small = result.network.num_nodes <= 1000
     value = fiedler(result.network.to_numpy()) if small else result.value
     kept = {key: getattr(result, key) for key in ("seconds", "steps", "initial_value", "bound")}
-    return {**kept, "value": value}
+    return {**kept, "value": value, "curve": curve}
 
 
 def peer(name: str, size: int, steps: int) -> dict[str, Any]:
@@ -133,10 +136,13 @@ def _grids(quick: bool) -> Iterator[Row]:
         yield us.row(work, "ours", _quality(us, optimum), _growth(us, before))
         before = us
         if side == 317:
-            factor, random = _run(superlu, side), _run(ours, "grid", side, {"init": "random"})
-            counts = [f"{run.seconds / factor.seconds:.0f}" for run in (us, random)]
+            random = _run(ours, "grid", side, {"init": "random"})
             yield random.row(work, "ours, random start", _quality(random, optimum))
-            versus = "ours takes {} of these, or {} from a random start".format(*counts)
+        if side >= 317:
+            factor = _run(superlu, side)
+            reached = next(when for when, value in us.found["curve"] if value >= 0.999 * optimum)
+            counts = [f"{seconds / factor.seconds:.1f}" for seconds in (reached, us.seconds)]
+            versus = "ours takes {} of these to reach 99.9%, and {} to prove it".format(*counts)
             yield factor.row(work, "SuperLU", "one factorisation", versus)
 
 

@@ -83,6 +83,42 @@ def sparse(nodes: int, steps: int) -> dict[str, Any]:
     return {"seconds": result.seconds, "steps": result.steps, "quality": score}
 
 
+def own_kernels(example: str) -> dict[str, Any]:
+    """A built-in model's value and gradient at the uniform start, and the same by `integrate`."""
+    from gradnet_platform._problem.problem import load_problem
+    from gradnet_platform._problem.task import build_task
+
+    task = build_task(load_problem(example))
+    network = gn.optimize(task.space, task.objective, {"steps": 0, "finish": False}).network
+    omega, opinions = torch.tensor(OMEGA), torch.tensor([1.0, *[0.0] * 32, -1.0]).double()
+    free, options = 1 - opinions.abs(), {"compile": True, "rtol": 1e-4}
+
+    def oscillate(t: Tensor, x: Tensor, net: gn.Network) -> Tensor:
+        sines, cosines = x.sin(), x.cos()
+        return omega + cosines * net.matvec(sines) - sines * net.matvec(cosines)
+
+    def spread(t: Tensor, x: Tensor, net: gn.Network) -> Tensor:
+        return free * (net.matvec(x) - net.strength() * x)
+
+    def general(net: gn.Network) -> Tensor:
+        if example == "kuramoto":
+            x = gn.integrate(oscillate, net, 0 * omega, np.linspace(0, 5, 150), **options)
+            return x.cos().mean(1).hypot(x.sin().mean(1)).mean()
+        end = gn.integrate(spread, net, opinions, [0, 10], **options)[-1]
+        return net.weights @ end[net.edges].diff(dim=0)[0].square() / net.weights.sum()
+
+    def built_in(net: gn.Network) -> Tensor:
+        return task.objective.evaluate(net, task.objective.stages - 1).loss
+
+    def timed(loss: Callable[[gn.Network], Tensor]) -> float:
+        began = time.perf_counter()
+        loss(network.with_weights(network.weights.clone().requires_grad_())).backward()
+        return time.perf_counter() - began
+
+    own, other = (min(timed(loss) for _ in range(50)) for loss in (built_in, general))
+    return {"seconds": own, "general": other}
+
+
 def rows(quick: bool) -> Iterator[Row]:
     """With `quick`, the large network takes only 20 steps."""
     for example, steps in {"kuramoto": 1000, "karate-club": 250}.items():
@@ -91,6 +127,11 @@ def rows(quick: bool) -> Iterator[Row]:
         if theirs := measure(peer, example, steps):
             versus = _versus(mine, theirs) if mine else ""
             yield theirs.row(WORK[example], PEER, theirs.found["quality"], versus)
+        if kernels := measure(own_kernels, example):
+            versus = speedup(kernels.seconds, kernels.found["general"], "`integrate` at rtol 1e-4")
+            yield Row(
+                WORK[example], "our own kernels", "one gradient", kernels.seconds, versus=versus
+            )
     if large := measure(sparse, 10_000, 20 if quick else 1000):
         yield large.row("Kuramoto synchrony, sparse, N = 10,000", "ours", large.found["quality"])
 
