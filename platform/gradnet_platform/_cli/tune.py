@@ -55,10 +55,11 @@ def describe(result: dict[str, Any], out: Path) -> str:
     }
     if result["value"] is not None:
         mean = f", the mean of {result['seeds']} seeds" if result["seeds"] > 1 else ""
-        default = result["default_value"]
+        front = (out / "front.csv").exists()  # whose first point stands in place of the defaults
+        default = None if front else result["default_value"]
         before = "" if default is None else f"; the defaults give {default:.8g}"
         chosen = [f"{k}={brief(v)}" for k, v in result["best_params"].items() if v is not None]
-        which = f"trial {result['best_trial']}" if result["best_trial"] else "the defaults"
+        which = f"trial {result['best_trial']}" if result["best_trial"] or front else "the defaults"
         rows["value"] = f"{value_of(result)} ({result['objective']}{mean}{before})"
         rows["best"] = ", ".join([which, *chosen])
     rows.update(detail_rows(result))

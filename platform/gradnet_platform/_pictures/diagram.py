@@ -86,7 +86,7 @@ def _draw_nodes(axes: Axes, graph: Graph, points: Array, look: Look, room: float
     radii[marked] = np.maximum(1.5 * radii[marked], 5) if not inside else radii[marked]
     rims = np.full(n, "white", object)
     rims[marked] = INK
-    axes.scatter(
+    dots = axes.scatter(
         points[:, 0],
         points[:, 1],
         s=(2 * radii) ** 2,
@@ -96,10 +96,13 @@ def _draw_nodes(axes: Axes, graph: Graph, points: Array, look: Look, room: float
         zorder=3,
     )
     if inside:
-        for node, (x, y) in zip(graph.nodes, points, strict=True):
+        pale = np.resize(np.asarray(dots.get_facecolor())[:, :3].mean(1) > 0.6, n)
+        for node, (x, y), ink in zip(
+            graph.nodes, points, np.where(pale, INK, "white"), strict=True
+        ):
             words, font = lettering(node)
             axes.text(
-                x, y, words, size=11, color="white", ha="center", va="center_baseline", **font
+                x, y, words, size=11, color=str(ink), ha="center", va="center_baseline", **font
             )
         return
     others = np.argsort(-strength, kind="stable").tolist() if n <= look.names else []
