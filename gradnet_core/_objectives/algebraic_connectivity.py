@@ -195,9 +195,7 @@ class AlgebraicConnectivity(ConvexObjective):
             x = (labels == np.bincount(labels).argmax()) * 1.0
             x -= x.mean()
         elif reader := self._reader_of(network):
-            vectors = lowest_pairs(graph, 1, reader.solver, reader.solver.outward(reader.guess()))[
-                1
-            ]
+            vectors = lowest_pairs(graph, 1, reader.solver, reader.guess())[1]
             x = vectors[:, 0]
             if not reader.block.size:
                 reader.block = reader.solver.inward(vectors)

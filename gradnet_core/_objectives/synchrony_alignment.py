@@ -83,5 +83,7 @@ class SynchronyAlignment(Objective):
         unstable = in_pieces(network)
         if (network.weights < 0).any():
             unstable |= self._connectivity.value(plain(network)) <= 0
+        if not unstable.any():
+            return solve(network, omega).square().mean(-1)
         stable = network.with_weights(torch.where(unstable[..., None], 1.0, network.weights))
         return solve(stable, omega).square().mean(-1).masked_fill(unstable, torch.inf)

@@ -76,7 +76,10 @@ def definite(solver: LaplacianSolver, weights: Array, guess: float = 0.0) -> Lap
 def lowest_modes(
     laplacian: Laplacian, block: Array, shares: Shares, tolerance: float, rounds: int
 ) -> Modes:
-    """Improve a block until its errors, weighed by `shares`, are within the tolerance."""
+    """Improve a block until its errors, weighed by `shares`, are within the tolerance.
+
+    The block may be overwritten, here and in `exact_modes`: on a large graph, blocks fill memory.
+    """
     improve = _multiplied if laplacian.solver.method == "iterative" else _inverted
     return improve(laplacian, block, shares, tolerance, rounds)
 
@@ -96,10 +99,16 @@ def exact_modes(solver: LaplacianSolver, weights: Array, block: Array, count: in
         value, error = float(modes.values[0]), float(modes.errors[0])
         room, near = value + laplacian.shift, _PROVEN * abs(value)
         margin = near if error <= _EXACT else max(near, 4 * math.sqrt(error) * room)
-        laplacian = just_below(solver, weights, value, margin, room / 2) or laplacian
+        if margin < room / 2:
+            shift = laplacian.shift
+            del laplacian  # so that there are never two factors
+            laplacian = just_below(solver, weights, value, margin, room / 2) or solver.at(
+                weights, shift
+            )
         if value + laplacian.shift <= 2 * near:
             break
-        block = np.c_[modes.vectors[:, :-1], random_block(len(block), 1, attempt + 1)]
+        if attempt + 1 < _EXACT_SHIFTS:
+            block[:, -1:] = random_block(len(block), 1, attempt + 1)
     return modes
 
 
@@ -142,18 +151,19 @@ def _inverted(
     laplacian: Laplacian, block: Array, shares: Shares, tolerance: float, rounds: int
 ) -> Modes:
     """Subspace iteration, with Chebyshev polynomials of the inverse as the filter."""
-    block = laplacian.inverse(block)
-    for _ in range(rounds):
-        values, block = _ritz(laplacian, block)
+    block[:] = laplacian.inverse(block)
+    for left in range(rounds, 0, -1):
+        values, block[:] = _ritz(laplacian, block)
         image = laplacian.inverse(block)
         errors = np.abs(values * column_dots(block, image) - 1)
         modes = Modes(values - laplacian.shift, block, errors, laplacian.shift)
         weighed = shares(modes.values) * errors
-        if weighed.sum() <= tolerance:
+        if weighed.sum() <= tolerance or left == 1:
             break
         ratios = values[-1] / np.maximum(values, 1e-30 * values[-1])
         degree = _degree(2 * ratios - 1, weighed / tolerance, _MAX_DEGREE)
-        block = _filtered(laplacian, block, image, values[-1], degree) if degree > 1 else image
+        block[:] = _filtered(laplacian, block, image, values[-1], degree) if degree > 1 else image
+        del image
     return modes
 
 
@@ -179,7 +189,8 @@ def _filtered(laplacian: Laplacian, block: Array, image: Array, edge: float, deg
         following -= image
         following *= 2
         following -= block
-        block, image = image, following
+        block[:], image[:] = image, following
+        del following
     return image
 
 

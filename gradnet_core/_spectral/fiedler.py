@@ -42,7 +42,8 @@ def lowest_pairs(
     """Rising eigenvalues, and eigenvectors that sum to zero. The first is accurate.
 
     With a `count` of 2 the second value is accurate too, if it is negative.
-    A solver for the graph's edges, and a block of nearly right vectors, save time if given.
+    A solver for the graph's edges, and a block of nearly right vectors in its order of nodes, save
+    time if given.
     """
     n = len(graph.nodes)
     if solver is None and (n <= _DENSE_NODES or len(graph.weights) > n * n / 8):
@@ -69,7 +70,7 @@ def _sparse_pairs(
     solver = solver or laplacian.LaplacianSolver(n, graph.edges)
     if solver.method == "dense":
         solver = laplacian.LaplacianSolver(n, graph.edges, "factor")
-    block = eigen.random_block(n, min(_BLOCK, n - 1)) if guess is None else solver.inward(guess)
+    block = eigen.random_block(n, min(_BLOCK, n - 1)) if guess is None else guess
     unit = np.abs(graph.weights).max()
     modes = eigen.exact_modes(solver, graph.weights / unit, block, count)
     values = modes.values

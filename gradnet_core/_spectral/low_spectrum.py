@@ -91,7 +91,8 @@ class BlockReader:
         self._size = min(self._size, largest)
         while True:
             self._passes += 1
-            modes = eigen.lowest_modes(laplacian, self.guess(), care, tolerance, rounds)
+            self.block = self.guess()
+            modes = eigen.lowest_modes(laplacian, self.block, care, tolerance, rounds)
             self.block, self._least, size = modes.vectors, float(modes.values[0]), self._size
             counting = int((soft.shares(modes.values[: _used(size)]) > negligible).sum())
             full = counting == _used(size)

@@ -52,6 +52,12 @@ def solve(network: Network, b: Any, shift: Any = None) -> Tensor:
             f"solve cannot broadcast the leading dimensions of weights {tuple(weights.shape)}, b "
             f"{tuple(b.shape)} and shift {tuple(shift.shape)}. Nodes go along the last one."
         ) from None
+    if len(shape) == 1 and pseudo and not network.directed and _is_plain(network):
+        matrix, b = network.with_weights(weights.double()).laplacian(), b.to(precise)
+        strength = matrix.detach().diagonal()
+        ground = strength * (torch.arange(n, device=b.device) == strength.argmax())
+        alone: Tensor = torch.linalg.solve_ex((matrix + ground.diag()).to(b), b - b.mean())[0]
+        return (alone - alone.mean()).to(dtype)
     count = int(np.prod(systems))
     owner = torch.arange(count, device=b.device).reshape(systems).expand(shape[:-1])
     order = owner.flatten().argsort(stable=True)
@@ -64,6 +70,12 @@ def solve(network: Network, b: Any, shift: Any = None) -> Tensor:
         _require_shifted(flat, shift)
         x = _inverse(flat, shift)(b, False)
     return x.reshape(-1, n)[order.argsort()].reshape(shape).to(dtype)
+
+
+def _is_plain(network: Network) -> bool:
+    """Whether it is small and joined by positive weights, so that one dense solve will do."""
+    dense = is_dense(network.num_nodes, network.edges.shape[1]) and network.num_nodes > 1
+    return dense and bool((network.weights >= 0).all()) and not components(network).any()
 
 
 def _node_vectors(network: Network, values: Any, name: str) -> Tensor:

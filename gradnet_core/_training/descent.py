@@ -125,7 +125,8 @@ class Descent:
         elif not train.sparsity or objective._random:
             network = first.network(space, params.device)
             loop.offer(network._from_flat(network._flat().to(params)), value, initial[0].violation)
-        stop, record = loop.run(observers), loop.record
+        stop, record, message = loop.run(observers), loop.record, loop.message
+        del loop  # the optimiser's history, which a large network needs the room of
 
         score, best = self._scored(space, encoding.design(record.best))
         if math.isnan(score.value):  # a loss that has turned to NaN for good had its value then
@@ -140,7 +141,7 @@ class Descent:
             raise DivergenceError(
                 "The objective is NaN. Guard its logarithms, roots and divisions."
             )
-        found = Found(first.weights, value, value, record.bound, stop, loop.message, record.step)
+        found = Found(first.weights, value, value, record.bound, stop, message, record.step)
         return replace(found, start=initial[1]).after("start").at(best, score).after("descend")
 
     def with_settings(self, **changes: Any) -> "Descent":

@@ -6,7 +6,7 @@ answers with its share. Without shards, the one process answers itself.
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -39,8 +39,6 @@ class Batch:
         self.objective, self.encoding = loss.objective, loss.encoding
         self.train, self.smoothing = loss.train, loss.smoothing
         self._exchange: Exchange | None = None
-        space = self.encoding.space
-        self._template = Design(space.graph.weights).network(space, self.encoding.like.device)
         self._failing = [part for part in self.objective._parts() if isinstance(part, Scenarios)]
         self._graphs: dict[int, tuple[Tensor, Tangent]] = {}  # of this shard's latest cases
         cases = max((len(part.cases) for part in self._failing), default=0)
@@ -50,6 +48,11 @@ class Batch:
         )
         draws = _DRAWS_AT_ONCE if self.objective._random else 0
         self.reply_size = max(self.encoding.size + 2, flat, 3 * cases, draws)
+
+    @cached_property
+    def _template(self) -> Network:
+        space = self.encoding.space
+        return Design(space.graph.weights).network(space, self.encoding.like.device)
 
     def connect(self, exchange: Exchange) -> None:
         """Have shards help from now on: with the samples if there are any, or else the cases."""
