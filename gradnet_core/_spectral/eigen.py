@@ -26,6 +26,7 @@ Shares = Callable[[Array], Array]
 
 _MAX_GROWTH = 1e5  # a filter that favours one vector by more leaves too few digits of the others
 _MAX_DEGREE, _MAX_PRODUCTS = 24, 400  # of a polynomial in L⁺, and in L
+_RANGE: dict[type, int] = {np.float32: 80, np.float64: 300}  # the logarithm of a growth that fits
 _WIDEST = 5e4  # the spectrum's width over the block's
 _NARROWEST = 5e-3  # the block's width over its least value
 _SINGLE = 1e-10  # the squared residual, beside the largest eigenvalue's, that float32 can improve
@@ -229,6 +230,8 @@ def _multiplied(
     """
     strengths = laplacian.strengths()
     top = float(strengths[laplacian.solver.ordered_edges].sum(0).max())  # Anderson and Morley
+    below = np.tile(laplacian.weights.clip(max=0), 2)
+    bottom = 2 * float(np.bincount(laplacian.solver.ordered_edges.ravel(), below).min())
     for left in range(rounds, 0, -1):
         values, block = _ritz(laplacian, block)
         residual = laplacian.times(block)
@@ -242,8 +245,11 @@ def _multiplied(
         if not 0 < top - edge < _WIDEST * (edge - values[0]):
             return _preconditioned(laplacian, block, shares, tolerance, left)
         middle, half = (top + edge) / 2, (top - edge) / 4
-        degree = _degree((middle - values) / (2 * half), weighed / tolerance, _MAX_PRODUCTS)
         dtype = np.float32 if weighed.sum() > _SINGLE * (top / edge) ** 2 else np.float64
+        # A rough block's values say nothing of how low the spectrum goes, and so of overflow.
+        fastest = math.acosh(max((middle - bottom) / (2 * half), 1 + 1e-9))
+        most = min(_MAX_PRODUCTS, int(_RANGE[dtype] / fastest))
+        degree = _degree((middle - values) / (2 * half), weighed / tolerance, most)
         starts, others, weights = laplacian.adjacency
         diagonal = middle - np.add.reduceat(np.r_[weights, 0], starts[:-1]) * (np.diff(starts) > 0)
         matrix = (starts, others, (weights / half).astype(dtype)), (diagonal / half).astype(dtype)

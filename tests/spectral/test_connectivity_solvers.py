@@ -166,3 +166,13 @@ def test_a_large_grid():
 def test_torch_is_not_imported():
     code = "import sys, gradnet_core._spectral.fiedler, gradnet_core._spectral.eigen\n"
     subprocess.run([sys.executable, "-c", code + "assert 'torch' not in sys.modules"], check=True)
+
+
+def test_a_filter_does_not_overflow_where_all_the_first_guesses_are_alike():
+    """Random vectors on a large expander all have about the mean eigenvalue."""
+    graph = as_graph(nx.random_regular_graph(3, 300, seed=0))
+    solver = LaplacianSolver(300, graph.edges, "iterative")
+    values, vectors = np.linalg.eigh(solver.at(graph.weights).times(np.eye(300)))
+    middle = vectors[:, 150:158] + 1e-3 * vectors[:, 1:9]
+    found = lowest_pairs(graph, 1, solver, np.ascontiguousarray(middle))[0][0]
+    assert found == pytest.approx(values[1], rel=1e-8)
