@@ -48,7 +48,7 @@ class Alternatives:
         variance = np.where(signs, sizes.var(), size**2) + (_WIDTH * size) ** 2
         prior = np.where(edges, 1 / variance, _FLAT * precision.diagonal() + 1e-300)
         chain = _Chain(precision + np.diag(prior), precision @ found - slope + prior * mean)
-        for k in np.flatnonzero((found != 0) | ~edges):
+        for k in np.flatnonzero((found != 0) | ~edges).tolist():
             chain.sweep(k)
         offset = (np.log(prior) - prior * mean**2) / 2 - log_ndtr(np.abs(mean) * np.sqrt(prior))
         far, count = np.maximum(np.abs(found), weak) / 2, int(edges.sum())

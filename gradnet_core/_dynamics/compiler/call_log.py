@@ -8,7 +8,7 @@ trace holds, and its inputs are the tensors that now stand in the same places.
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from numbers import Number
-from types import EllipsisType, NoneType
+from types import EllipsisType
 from typing import Any
 
 import torch
@@ -23,7 +23,7 @@ from gradnet_core._dynamics.compiler.recording import (
 )
 
 _NUMBERS = {int, float, bool, complex}
-_PLAIN = Number | str | NoneType | EllipsisType | torch.dtype | torch.device
+_PLAIN: Any = Number | str | EllipsisType | torch.dtype | torch.device | None
 _PLAIN |= torch.layout | torch.memory_format
 
 
