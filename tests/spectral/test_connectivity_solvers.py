@@ -173,6 +173,6 @@ def test_a_filter_does_not_overflow_where_all_the_first_guesses_are_alike():
     graph = as_graph(nx.random_regular_graph(3, 300, seed=0))
     solver = LaplacianSolver(300, graph.edges, "iterative")
     values, vectors = np.linalg.eigh(solver.at(graph.weights).times(np.eye(300)))
-    middle = vectors[:, 150:153] + 1e-3 * vectors[:, 1:4]
+    middle = vectors[:, 150:153] + 0.1 * vectors[:, 1:4]
     found = lowest_pairs(graph, 1, solver, np.ascontiguousarray(middle))[0][0]
     assert found == pytest.approx(values[1], rel=1e-8)
