@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+WARM_UP = """
+import gradnet_platform._pictures.draw, gradnet_platform._tuning.tuner
+from gradnet_core import objective
+
+for name in ("algebraic_connectivity", "effective_resistance", "quantum_capacity"):
+    objective(name).warm_up()
+"""
 SLOW_FILES = {"test_jobs", "test_cluster", "test_run", "test_trials", "test_users_path"}
 
 
@@ -30,6 +39,12 @@ def private(tmp_path_factory):
     # Matplotlib would build its font cache anew under the scratch home.
     os.environ.setdefault("MPLCONFIGDIR", str(Path.home() / ".cache" / "matplotlib"))
     os.environ.update(private_environment(tmp_path_factory.mktemp("home")), **PRIVATE_ENVIRONMENT)
+
+
+def pytest_sessionstart(session):
+    """Compile the kernels and the libraries once, or every worker and actor would do so at once."""
+    if session.config.getoption("numprocesses", None):
+        subprocess.run([sys.executable, "-c", WARM_UP], check=True)
 
 
 def pytest_collection_modifyitems(items):

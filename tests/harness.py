@@ -49,10 +49,12 @@ def started(*args, cwd, env=None):
 def until(condition, seconds=240):
     """Wait for a condition to give something true, and return that."""
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.05)
-    return found
+    while True:
+        began = time.monotonic()
+        if found := condition():
+            return found
+        assert began < deadline, "the condition never held"
+        time.sleep(min(0.05 + 4 * (time.monotonic() - began), 0.5))  # asking takes a core too
 
 
 def result_of(folder):
