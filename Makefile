@@ -11,7 +11,7 @@ demo: .venv/.product
 	@echo 'To have `gradnet` on your PATH: source .venv/bin/activate'
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
