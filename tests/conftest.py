@@ -50,6 +50,11 @@ def pytest_sessionstart(session):
         subprocess.run([sys.executable, "-c", WARM_UP], check=True)
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Bytes may hold a time, as gzip's do, and the workers must agree on every test's name."""
+    return argname if isinstance(val, bytes) else None
+
+
 def pytest_collection_modifyitems(items):
     """The files that wait for Ray go first, so that the quick ones fill the workers' gaps."""
     items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
