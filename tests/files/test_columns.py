@@ -51,6 +51,18 @@ READ = {
     "a data frame's numbers": ("0,1\na,b\nb,c", ABC),
     "a row of units": ("from,to,weight\n,,MW\na,b,1\nb,c,1", ABC),
     "weights 1, 2, 3": ("a b 1\nb c 2\nc d 3", {"a-b": 1, "b-c": 2, "c-d": 3}),
+    "rows from 0": (
+        "from,to,n\na,b,0\nb,c,1\nc,d,2\nd,e,3",
+        {**ABC, "c-d": 1, "d-e": 1},
+    ),
+    "a header in any order": (
+        "node1,kind,node2\nann,sms,bob\nbob,sms,cy",
+        {"ann-bob": 1, "bob-cy": 1},
+    ),
+    "letters above names": (
+        "A,B\nab,cd\ncd,ef\nef,gh\ngh,ab",
+        dict.fromkeys(["ab-cd", "cd-ef", "ef-gh", "ab-gh"], 1),
+    ),
     "two sides": ("ann,x,kind1\nbob,x,kind1\nbob,y,kind1", {"ann-x": 1, "bob-x": 1, "bob-y": 1}),
     "cytoscape's table": ("SUID,interaction,name\n71,pp,a (pp) b\n72,pd,b (pd) c", ABC),
     "pandas' floats": ("source,target\n1,2.0\n2,3.0", {"1-2": 1, "2-3": 1}),
@@ -84,6 +96,7 @@ REFUSED = [
     ("a\tpp\tb\nb\tpp\tc\td\nc\tpd\td", "sif"),
     (rows("{i} {j} {t}"), "column 3.*`weight`"),
     (rows("{i} {j} {y}"), "column 3.*`weight`"),
+    (rows("{k}.{j},{i},{j}", "flow,from,to") + "\n9.9,6,1", "'flow' never falls.*`weight`"),
     ("0.5 a b\n0.2 b c", "column 1.*`weight`"),
     ("from,to,status\na,b,open\nb,c,closed", "`where: {status: open}`"),
     ("from,to\n1.23457E+11,5\n5,6", "line 2.*spreadsheet"),
@@ -94,6 +107,21 @@ REFUSED = [
 def test_weak_or_split_evidence_is_refused_with_the_option(save, content, message):
     with pytest.raises(InputError, match=message):
         read_graph(save(content))
+
+
+@pytest.mark.parametrize("header", ["from,to,flow", ""])
+@pytest.mark.parametrize("digits", [1, 3])
+def test_sorted_weights_are_no_clock(save, header, digits):
+    rng = random.Random(0)
+    weights = sorted(round(rng.uniform(0.1, 5), digits) for _ in range(300))
+    lines = (f"n{i},n{i + 1},{weight}" for i, weight in enumerate(weights))
+    assert read_graph(save("\n".join([header, *lines]))).weights.tolist() == weights
+
+
+def test_the_first_columns_stand_where_they_alone_make_a_connected_network(save):
+    graph = nx.barabasi_albert_graph(300, 2, seed=0)  # its ids rise by tens, as a clock's ticks do
+    lines = (f"{10 * u},{10 * v},{1 + v % 7},{'ab'[v % 2]}" for u, v in graph.edges)
+    assert len(read_graph(save("\n".join(lines))).nodes) == 300
 
 
 def shuffled_table(rng):
@@ -108,7 +136,8 @@ def shuffled_table(rng):
     weights = [1] * len(edges)
     if rng.random() < 0.6:
         draw = rng.choice([lambda: round(rng.uniform(0.1, 5), 3), lambda: rng.randint(1, 5)])
-        columns.append((rng.choice(["weight", "flow"]), weights := [draw() for _ in edges]))
+        weights = rng.choice([list, list, sorted])(draw() for _ in edges)
+        columns.append((rng.choice(["weight", "flow"]), weights))
     others = {
         rng.choice(["No.", "k"]): lambda row: row + 1,
         rng.choice(["year", "season"]): lambda row: rng.randint(2001, 2009),

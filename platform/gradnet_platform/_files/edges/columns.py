@@ -62,19 +62,31 @@ def counts_rows(table: Table, column: int, least: int = _BEYOND_CHANCE) -> bool:
     step = spread_rows(table).step
     if len(values) >= _BEYOND_CHANCE:
         values = np.sort(values)
+    if values[0] == 0:  # no list of weights begins 0, 1, 2, 3
+        least = min(least, 4)
     return len(values) >= least and values[0] in (0, 1) and bool((np.diff(values) == step).all())
 
 
 def holds_times(table: Table, column: int) -> bool:
-    """Whether a column's numbers are years, dates, Unix times, or the ticks of a clock."""
+    """Whether a column's numbers are years, dates or Unix times."""
     values = _values(table, column)
-    if len(values) and counts_time(values):
-        return True
+    return bool(len(values)) and counts_time(values)
+
+
+def ticks(table: Table, column: int) -> bool:
+    """Whether a column rises as a clock does: by multiples of a step, which is not 1."""
+    values = _values(table, column)
     steps = np.diff(values)
     if len(values) < _BEYOND_CHANCE or (steps < 0).any() or np.count_nonzero(steps) < 4:
         return False
-    ticks = steps / steps[steps > 0].min()
-    return bool(np.allclose(ticks, ticks.round()) and not np.isclose(steps[steps > 0].min(), 1))
+    step = steps[steps > 0].min()
+    # Any sorted fractions differ by multiples of their last digit.
+    multiples = 1 if (values % 1).any() else (steps / step).round()
+    return bool(np.allclose(steps, step * multiples) and step != 1)
+
+
+def is_clock(table: Table, column: int) -> bool:
+    return holds_times(table, column) or ticks(table, column)
 
 
 def rises(table: Table, column: int) -> bool:

@@ -138,9 +138,13 @@ def _guess_header(table: Table) -> bool:
         return False
     if text_above_numbers(table) or set(words(first[2:])) & {*WEIGHT_WORDS, "type", "label"}:
         return True
-    stem = plain(first[0])[:-1]
-    if named_pair(words(first[:2]), END_MARKS) and (stem or words(first[:2]) != ["a", "b"]):
-        return not stem or not any(plain(cell).startswith(stem) for cell in table.sample(0, 1))
+    if marked := named_pair(words(first), END_MARKS):
+        names = words(table.cells[1:SAMPLE][:, list(marked)].tolist())
+        if stem := plain(first[marked[0]])[:-1]:
+            return not any(name.startswith(stem) for name in names)
+        lettered = plain(first[marked[0]]) == "a" or marked != (0, 1)  # as nodes often are
+        if not lettered or (len(table.cells) > 4 and min(map(len, names)) > 1):
+            return True
     coded = [
         all(re.search(r"\d", c) for c in table.sample(i, 1)) for i in range(min(table.width, 20))
     ]

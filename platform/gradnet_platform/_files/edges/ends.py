@@ -138,6 +138,8 @@ def _by_place(evidence: Evidence) -> Ends | None:
     rivals = evidence.rivals(front if possible else None)
     best, second = [*(rival.strength() for rival in rivals), 0.0, 0.0][:2]
     own = 0.0
+    if possible and front.spans and not any(rival.spans for rival in rivals):
+        return front.ends
     if possible and not _in_doubt(evidence, front, rivals):
         # In a few rows of small numbers, chance alone makes any two columns share some.
         own = front.strength(_UNSHARED) * (1 + 12 / len(table.cells))
@@ -158,7 +160,7 @@ def _by_place(evidence: Evidence) -> Ends | None:
 def _in_doubt(evidence: Evidence, front: Pair, rivals: list[Pair]) -> bool:
     """Whether standing first counts for nothing, since something speaks against it."""
     table = evidence.table
-    timed = front.overlap < 0.5 and any(columns.holds_times(table, c) for c in front.ends)
+    timed = front.overlap < 0.5 and any(columns.is_clock(table, c) for c in front.ends)
     if timed and (rivals or len(evidence.nameable) > 2 or not front.shared):
         return True
     if front.shared:

@@ -8,6 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
+from gradnet_core import Graph
 from gradnet_core._internal import Array, has_repeats
 from gradnet_platform._files.edges import columns
 from gradnet_platform._files.tables.table import Table
@@ -54,6 +55,15 @@ class Pair:
     @property
     def repeats(self) -> bool:
         return has_repeats(self.codes[0] * (self.codes.max() + 1) + self.codes[1])
+
+    @property
+    def spans(self) -> bool:
+        """Whether the rows make a connected network without loops or repeats."""
+        if self.loops or self.overlap < 0.2 or self.repeats:
+            return False
+        names, edges = np.unique(self.codes, return_inverse=True)
+        graph = Graph(range(len(names)), edges.reshape(2, -1), np.ones(self.codes.shape[1]))
+        return not graph.components().any()
 
     def describes(self, other: "Pair") -> bool:
         """Whether the other pair only tells of these nodes: their classes, or their full names."""
@@ -135,5 +145,5 @@ class Evidence:
             column
             for column in self._names.keys() - self._worded
             if columns.counts_rows(self.table, column, least)
-            or columns.holds_times(self.table, column)
+            or columns.is_clock(self.table, column)
         }

@@ -4,15 +4,17 @@ import re
 
 import numpy as np
 
+from gradnet_core import InputError
 from gradnet_core._internal import WEIGHT_NAMES, Array, listing
 from gradnet_platform._files.edges import columns
 from gradnet_platform._files.edges.records import note_missing_weights
 from gradnet_platform._files.edges.selection import tells_service
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.tables.table import Table, plain
+from gradnet_platform._files.tables.times import names_time
 
 WEIGHT_WORDS = (*WEIGHT_NAMES, "w", "wt", "edgeweight", "strength", "gewicht")
-_TIMES = re.compile("time|date|year|^(ts?|month|day|hour|week|step|frame|period|epoch)$")
+_TIMES = re.compile("time|date|year|^(ts?|month|day|hour|week|step|tick|frame|period|epoch)$")
 _NOT_WEIGHTS = re.compile(
     "cost|price|dist|length|^km$|^miles$|^cap$|^max|^min|upper|lower|limit"
     "|id$|^key$|index|type|label|layer|class|group|^unnamed|^line$|^route$|code$"
@@ -42,11 +44,20 @@ def weight_column(
     likely = [
         column
         for column, name in names.items()
-        if not (_TIMES.search(name) or tells_service(name) or _is_clock(table, column, ends))
+        if not (_TIMES.search(name) or names_time(table.header[column]) or tells_service(name))
+        and not _numbers_rows(table, column, ends)
         and name not in map(plain, options.where or ())
         and ((third and numeric == [2]) or not _NOT_WEIGHTS.search(name))
     ]
-    if len(likely) == 1:
+    # What never falls is a time, or weights that were sorted.
+    rising = [
+        column
+        for column in likely
+        if columns.rises(table, column) and (column < min(ends) or columns.ticks(table, column))
+    ]
+    if rising and rising == likely:
+        raise _doubt(table, rising[0], "never falls, so it may hold times or sorted weights")
+    if len(likely := [column for column in likely if column not in rising]) == 1:
         return likely[0]
     if names:
         offer = listing((table.header[column] for column in names), 12)
@@ -66,15 +77,17 @@ def read_weights(table: Table, column: int | None) -> Array:
     return table.numbers([column], blank=1.0)[:, 0]
 
 
-def _is_clock(table: Table, column: int, ends: tuple[int, int]) -> bool:
+def _numbers_rows(table: Table, column: int, ends: tuple[int, int]) -> bool:
     """Whether a column numbers or dates the rows. Before the ends, less proof will do."""
     if column < min(ends):
         counts = columns.called_numbering(table, column) or columns.counts_rows(table, column, 2)
-        if counts or columns.rises(table, column):
-            return True
-    elif columns.counts_rows(table, column):
-        return True
-    return columns.holds_times(table, column)
+        return counts or columns.is_clock(table, column)
+    return columns.counts_rows(table, column) or columns.holds_times(table, column)
+
+
+def _doubt(table: Table, column: int, doubt: str) -> InputError:
+    fix = "Set `weight` to none, or to the column of the weights."
+    return table.fault(f"{table.title(column)} {doubt}. {fix}", 0)
 
 
 def _unnamed(
@@ -89,20 +102,15 @@ def _unnamed(
             "names with spaces; for lists of neighbours, set `format` to adjlist or sif.",
             int(ragged.argmax()),
         )
-    left = [c for c in numeric if c > min(ends) or not _is_clock(table, c, ends)]
+    left = [c for c in numeric if c > min(ends) or not _numbers_rows(table, c, ends)]
     if not left:
         return None
     column = left[0]
-    if _is_clock(table, column, ends) or (columns.rises(table, column) and _whole(table, column)):
-        doubt = "looks like row numbers, years or Unix times, not weights"
-    elif column < max(ends) or (max(ends) > 1 and len(left) > 1):
-        doubt = "may hold the weights, or something else"
-    else:
-        return column
-    raise table.fault(
-        f"column {column + 1} {doubt}. Set `weight` to none, or to the position of the weights.", 0
-    )
-
-
-def _whole(table: Table, column: int) -> bool:
-    return not columns.fractions(table.sample(column))
+    if _numbers_rows(table, column, ends):
+        raise _doubt(table, column, "looks like row numbers, years or Unix times, not weights")
+    whole = not columns.fractions(table.sample(column))
+    if columns.ticks(table, column) or (whole and columns.rises(table, column)):
+        raise _doubt(table, column, "never falls, so it may hold times or sorted weights")
+    if column < max(ends) or (max(ends) > 1 and len(left) > 1):
+        raise _doubt(table, column, "may hold the weights, or something else")
+    return column
