@@ -31,5 +31,7 @@ bench: .venv/.bench
 	$(INSTALL) --editable ".[$*]"
 	@touch .venv/.product $@
 
+# The pip that comes with Python takes twice as long to install.
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet "pip>=25"

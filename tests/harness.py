@@ -1,12 +1,17 @@
 """The real command, and real servers, for tests."""
 
+import io
 import json
 import os
+import runpy
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+import warnings
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
+
+import pytest
 
 from gradnet_platform._processes import end
 
@@ -25,6 +30,26 @@ def gradnet(*args, cwd, env=None, code=0):
     )
     assert done.returncode == code, done.stdout + done.stderr
     assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def gradnet_here(*args, cwd, env=None, code=0):
+    """The same in this process, which has its imports done."""
+    out, err, words = io.StringIO(), io.StringIO(), ["gradnet", *map(str, args)]
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        redirect_stdout(out),
+        redirect_stderr(err),
+        pytest.raises(SystemExit) as ended,
+    ):
+        patch.chdir(cwd)
+        patch.setattr(sys, "argv", words)
+        patch.setattr(warnings, "formatwarning", warnings.formatwarning)  # the command sets it
+        for name, value in (env or {}).items():
+            patch.setenv(name, value)
+        runpy.run_module("gradnet_platform", run_name="__main__")
+    done = subprocess.CompletedProcess(words, ended.value.code or 0, out.getvalue(), err.getvalue())
+    assert done.returncode == code, done.stdout + done.stderr
     return done
 
 

@@ -6,7 +6,6 @@ from itertools import islice, product
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import depth_first_order, dijkstra
 
 from gradnet_core._deadline import seconds_left
@@ -94,6 +93,8 @@ def spanning(options: Options, priority: Array) -> Array | None:
     parts = options.space.graph.components()
     if not 0 < parts.max() <= options.most:
         return None
+    from scipy.cluster.hierarchy import DisjointSet  # too slow an import for every run
+
     selection, joined = Selection(options, np.zeros(options.space.size)), DisjointSet(parts)
     sizes, ends = selection.offers().copy(), parts[options.ends]
     useful = np.flatnonzero((ends[0] != ends[1]) & (sizes > 0))

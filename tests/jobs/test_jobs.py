@@ -29,7 +29,7 @@ from gradnet_platform._tracking.journal import PARENT, Journal
 from gradnet_platform._tracking.provenance import versions
 from gradnet_platform._tracking.store import open_client
 from gradnet_platform._tuning.campaign import load_campaign
-from harness import gradnet, result_of, started, until
+from harness import gradnet, gradnet_here, result_of, started, until
 from job_project import (
     LIMITED,
     assert_same_network,
@@ -83,14 +83,14 @@ def test_a_sharded_job_is_stopped_forgotten_resumed_and_brought_home(cluster, wo
     env, client = {**cluster.env, "MLFLOW_TRACKING_URI": tunnel}, open_client(cluster.uri)
     said = []
 
-    def command(*args, code=0):
-        done = gradnet(*args, cwd=tmp_path, env=env, code=code)
+    def command(*args, code=0, run=gradnet_here):
+        done = run(*args, cwd=tmp_path, env=env, code=code)
         said.append(done.stdout + done.stderr)
         return done
 
     value, weights = run_here(load_problem(work / "ring.yaml"))
     (tmp_path / "hold").touch()
-    report = json.loads(command("submit", work / "ring.yaml", "--json").stdout)
+    report = json.loads(command("submit", work / "ring.yaml", "--json", run=gradnet).stdout)
     job, parent = report["job_id"], report["mlflow_run_id"]
     assert report["status"] == "running"  # and its submitter has gone
     (tmp_path / "mine").rename(tmp_path / "gone")
@@ -135,7 +135,9 @@ def test_a_sharded_job_is_stopped_forgotten_resumed_and_brought_home(cluster, wo
 
 def test_a_campaign_uses_the_clusters_own_mlflow_and_equals_local_runs(cluster, work, tmp_path):
     env = {**cluster.env, "MLFLOW_TRACKING_URI": ""}
-    done = gradnet("submit", "mine/work/search.yaml", "--out", "o", "--json", cwd=tmp_path, env=env)
+    done = gradnet_here(
+        "submit", "mine/work/search.yaml", "--out", "o", "--json", cwd=tmp_path, env=env
+    )
     result, campaign = json.loads(done.stdout)["result"], load_campaign(work / "search.yaml")
     trials = rows(tmp_path / "o/trials.csv")
     assert len(trials) == 3
@@ -154,7 +156,7 @@ def test_a_campaign_uses_the_clusters_own_mlflow_and_equals_local_runs(cluster, 
 
 def test_node_variables_come_home_and_keep_their_limit(cluster, tmp_path):
     work = write_limited_project(tmp_path)
-    gradnet("submit", "limited.yaml", "--out", "o", cwd=work, env=cluster.env)
+    gradnet_here("submit", "limited.yaml", "--out", "o", cwd=work, env=cluster.env)
     gains = {row["id"]: float(row["gain"]) for row in rows(work / "o/nodes.csv")}
     others = dict.fromkeys(("b", "c", "d", "no", "007"), 0.8)
     assert gains == pytest.approx({"a": 2, **others}, abs=1e-3)
@@ -165,7 +167,7 @@ def test_node_variables_come_home_and_keep_their_limit(cluster, tmp_path):
 def test_an_infeasible_job_says_so_and_exits_with_1(cluster, tmp_path):
     args = ("limited.yaml", "--set=variables.gain.total=17.5", "--set=train.steps=30", "--wait")
     work = write_limited_project(tmp_path)
-    done = gradnet("submit", *args, "--json", cwd=work, env=cluster.env, code=1)
+    done = gradnet_here("submit", *args, "--json", cwd=work, env=cluster.env, code=1)
     report = json.loads(done.stdout)
     assert report["status"] == "infeasible" and "jobs resume" not in done.stderr
     for overwrite in (False, True):  # into a folder whose nodes.csv is an input
@@ -199,7 +201,9 @@ def test_a_job_of_the_release_is_found_among_many_experiments_and_goes_on(cluste
         store.experiment_of(JOB)
     client.restore_run(parent)
 
-    done = gradnet("jobs", "resume", JOB, "--out", "o", "--json", cwd=tmp_path, env=cluster.env)
+    done = gradnet_here(
+        "jobs", "resume", JOB, "--out", "o", "--json", cwd=tmp_path, env=cluster.env
+    )
     assert json.loads(done.stdout)["mlflow_run_id"] == parent and "step 0," not in done.stderr
     assert result_of(tmp_path / "o")["value"] == pytest.approx(OPTIMUM, rel=1e-3)
     after = family(client, parent)
@@ -212,7 +216,7 @@ def test_a_job_of_the_release_is_found_among_many_experiments_and_goes_on(cluste
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a cluster without a GPU")
 def test_the_doctor_runs_as_a_job_and_says_that_there_is_no_gpu(cluster, tmp_path):
-    done = gradnet("doctor", "--gpus", "--json", cwd=tmp_path, env=cluster.env, code=1)
+    done = gradnet_here("doctor", "--gpus", "--json", cwd=tmp_path, env=cluster.env, code=1)
     findings = json.loads(done.stdout)
     assert "Running as the job doctor-" in done.stderr
     assert sum("cpu computed" in finding["text"] for finding in findings) == 2
@@ -222,7 +226,7 @@ def test_the_doctor_runs_as_a_job_and_says_that_there_is_no_gpu(cluster, tmp_pat
 
 def test_a_refusal_on_the_cluster_is_the_submitters_exit_code(cluster, tmp_path):
     args = ("submit", "xor-gate", "--set", "resources.gpus=1", "--set", "resources.workers=99")
-    done = gradnet(*args, cwd=tmp_path, env=cluster.env, code=2)
+    done = gradnet_here(*args, cwd=tmp_path, env=cluster.env, code=2)
     assert "asked for 99 worker(s)" in done.stderr
     assert "jobs resume" not in done.stdout
 
@@ -230,7 +234,7 @@ def test_a_refusal_on_the_cluster_is_the_submitters_exit_code(cluster, tmp_path)
 def test_bad_input_is_refused_before_a_job_is_made(cluster, work):
     before = ask_ray(cluster, "GET", "/api/jobs/").count("submission_id")
     (work.parent / "today/links.csv").unlink()
-    done = gradnet("submit", "ring.yaml", cwd=work, env=cluster.env, code=2)
+    done = gradnet_here("submit", "ring.yaml", cwd=work, env=cluster.env, code=2)
     assert "ring.yaml, line 2" in done.stderr
     assert ask_ray(cluster, "GET", "/api/jobs/").count("submission_id") == before
 
@@ -248,7 +252,7 @@ def test_a_missing_or_wrong_token_is_named_and_not_shown(cluster, monkeypatch, t
 
 def test_an_address_that_is_no_cluster_is_named(cluster, tmp_path):
     closed = f"127.0.0.1:{free_port()}"
-    done = gradnet("jobs", "list", "--address", closed, cwd=tmp_path, env=cluster.env, code=1)
+    done = gradnet_here("jobs", "list", "--address", closed, cwd=tmp_path, env=cluster.env, code=1)
     assert f"no Ray cluster answers at http://{closed}" in done.stderr
     with pytest.raises(GradNetError, match="Ray's dashboard"):
         Cluster(cluster.uri)

@@ -1,9 +1,6 @@
-import runpy
-import sys
-import warnings
-
 import pytest
 
+from harness import gradnet_here
 from release.stored import unpack_store
 
 
@@ -15,17 +12,7 @@ def uri(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """`python -m gradnet_platform` in this process, which has its imports done."""
+def command(tmp_path, monkeypatch):
+    """The command in this process, run in the test's folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)  # the command sets it
-
-    def run(words, code=0):
-        monkeypatch.setattr(sys, "argv", ["gradnet", *words.split()])
-        with pytest.raises(SystemExit) as ended:
-            runpy.run_module("gradnet_platform", run_name="__main__")
-        said = capsys.readouterr()
-        assert (ended.value.code or 0) == code, said.out + said.err
-        return said
-
-    return run
+    return lambda words, code=0: gradnet_here(*words.split(), cwd=tmp_path, code=code)

@@ -243,24 +243,24 @@ def test_the_readers_and_inspect(command):
         "series.csv --as series --time t": 2,
         "rows.csv --as series --time-step 0.5 --transpose": 2,
     }.items():
-        assert json.loads(command(f"inspect {words} --json").out)["nodes"] == nodes, words
-    assert "absent.xlsx" in command("inspect absent.xlsx --sheet Links", code=2).err
+        assert json.loads(command(f"inspect {words} --json").stdout)["nodes"] == nodes, words
+    assert "absent.xlsx" in command("inspect absent.xlsx --sheet Links", code=2).stderr
 
 
 def test_the_other_commands_take_their_flags(command, uri):
     """Those that need a cluster get as far as looking for it. tests/jobs runs them on one."""
-    assert "les-miserables" in command("examples").out
+    assert "les-miserables" in command("examples").stdout
     command("examples or-gate --out mine")
     assert Path("mine/problem.yaml").is_file()
     for verb in ("run", "tune"):
         Path("campaign.yaml").write_text("{problem: or-gate, search: {train.lr: [0.1, 1]}}")
         file = "campaign.yaml" if verb == "tune" else "or-gate"
-        assert "exclude each other" in command(f"{verb} {file} --resume --overwrite", code=2).err
+        assert "exclude each other" in command(f"{verb} {file} --resume --overwrite", code=2).stderr
 
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))
         address = f"--address 127.0.0.1:{unanswered.getsockname()[1]}"
-        findings = json.loads(command(f"doctor {address} --json", code=1).out)
+        findings = json.loads(command(f"doctor {address} --json", code=1).stdout)
         assert [finding["part"] for finding in findings if not finding["ok"]] == ["Ray"]
         with pytest.MonkeyPatch.context() as patch:
             patch.delenv("MLFLOW_TRACKING_URI")
@@ -271,7 +271,7 @@ def test_the_other_commands_take_their_flags(command, uri):
                 *("jobs --json", "jobs list --json", "jobs logs a --follow", "jobs logs a -f"),
                 *("jobs stop a", "jobs fetch a --out o --overwrite --json"),
             ):
-                assert "no Ray cluster answers" in command(f"{words} {address}", code=1).err
+                assert "no Ray cluster answers" in command(f"{words} {address}", code=1).stderr
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         for words in (
@@ -279,4 +279,4 @@ def test_the_other_commands_take_their_flags(command, uri):
             f"ui --port {port} --browser",
             f"ui --port {port} --no-browser",
         ):
-            assert f"--port {port} is taken" in command(words, code=2).err
+            assert f"--port {port} is taken" in command(words, code=2).stderr

@@ -46,7 +46,7 @@ def test_records_that_were_not_delivered_reach_the_same_runs(uri, tmp_path, comm
     parent, child = family(client, result["mlflow_run_id"])
     assert parent.info.status == "RUNNING" and 0 < len(curve(client, child)) < 61
 
-    assert "Everything is delivered" in command("sync undelivered-run").out
+    assert "Everything is delivered" in command("sync undelivered-run").stdout
     parent, child = family(client, result["mlflow_run_id"])
     assert (parent.info.status, child.info.status) == ("FINISHED", "FINISHED")
     assert [step for step, _ in curve(client, child)] == list(range(61))
@@ -65,8 +65,8 @@ def test_an_interrupted_sharded_run_goes_on(cluster, uri, tmp_path, command):
 
     shards = "--set resources.workers=2 --set resources.shards=2"
     said = command(f"run path.yaml --out sharded-run {shards} --resume --address auto --json")
-    result = json.loads(said.out)
-    assert "step 0," not in said.err
+    result = json.loads(said.stdout)
+    assert "step 0," not in said.stderr
     assert result.keys() >= stopped.keys() and len(result["restarts"][0]["devices"]) == 2
     assert result["initial_value"] == stopped["initial_value"]
     assert (
@@ -83,11 +83,13 @@ def test_an_interrupted_campaign_goes_on(cluster, uri, tmp_path, command):
     assert [row["status"] for row in rows] == ["finished", "finished", "interrupted"]
 
     said = command(f"tune search.yaml --out {out.name} --set seed=0 --resume --address auto --json")
-    result, now = json.loads(said.out), read(out / "trials.csv")
+    result, now = json.loads(said.stdout), read(out / "trials.csv")
     assert result.keys() >= stopped.keys() and result["status"] == "finished"
     assert [{key: row[key] for key in rows[0]} for row in now[:2]] == rows[:2]
     assert (now[2]["status"], now[2]["train.lr"]) == ("finished", rows[2]["train.lr"])
-    assert not [line for line in said.err.splitlines() if "trial 02" in line and "step 0," in line]
+    assert not [
+        line for line in said.stderr.splitlines() if "trial 02" in line and "step 0," in line
+    ]
     assert len({row["train.lr"] for row in now}) == len(now) == 4
     assert OPTIMUM <= result["value"] <= stopped["value"]
     after = family(client, result["mlflow_run_id"])

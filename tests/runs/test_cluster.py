@@ -28,13 +28,15 @@ from gradnet_platform._tuning.campaign import load_campaign
 from gradnet_platform._tuning.tune import run_campaign
 from harness import until
 
+LEAN = {"include_log_monitor": False, "no_monitor": True}
+
 
 @pytest.fixture(scope="module")
 def cluster():
     before = dict(os.environ)
     cluster = Cluster()
     try:
-        cluster.add_node(num_cpus=4, num_gpus=2, include_dashboard=False)
+        cluster.add_node(num_cpus=4, num_gpus=2, include_dashboard=False, **LEAN)
         ray.init(cluster.address, log_to_driver=False)
         yield cluster
     finally:
@@ -224,7 +226,7 @@ def test_a_killed_follower_is_noticed_though_its_leader_hangs_as_under_nccl(
 
 
 def test_a_node_leaves_and_the_work_makes_do_with_fewer_shards(cluster, work, undisturbed, execute):
-    node = cluster.add_node(num_cpus=2, labels={"ray.io/node-group": "spare"})
+    node = cluster.add_node(num_cpus=2, labels={"ray.io/node-group": "spare"}, **LEAN)
     assert cluster_nodes().autoscaling
     resources = {"shards": 3, "gpus": 0, "cpus": 2}
     leave = Once(work, lambda: cluster.remove_node(node, allow_graceful=False))

@@ -26,7 +26,7 @@ from gradnet_platform._runs.results import ranked
 from gradnet_platform._runs.run import run_problem
 from gradnet_platform._tracking.server import mlflow_server
 from gradnet_platform._tracking.store import open_client
-from harness import gradnet, result_of, started, until
+from harness import gradnet, gradnet_here, result_of, started, until
 
 
 def family(uri, parent_id):
@@ -178,7 +178,7 @@ def test_a_run_that_is_interrupted_and_then_killed_resumes_to_the_same_answer(
     finished = (checkpoints / "restart-0.pt").stat().st_mtime_ns
     assert (
         "began: train.lr"
-        in gradnet(*command, "--set", "train.lr=0.5", cwd=work, env=store, code=2).stderr
+        in gradnet_here(*command, "--set", "train.lr=0.5", cwd=work, env=store, code=2).stderr
     )
     result = json.loads(gradnet(*command, "--json", cwd=work, env=store).stdout)
 
@@ -197,7 +197,7 @@ def test_a_run_that_is_interrupted_and_then_killed_resumes_to_the_same_answer(
     (work / "resistance.py").write_text(
         (work / "resistance.py").read_text().replace("return", "return 2 *")
     )
-    assert "the input files" in gradnet(*command, cwd=work, env=store, code=2).stderr
+    assert "the input files" in gradnet_here(*command, cwd=work, env=store, code=2).stderr
 
 
 def test_the_parents_curve_is_the_winners_though_a_resume_changes_the_winner(
@@ -284,7 +284,7 @@ def test_runs_that_start_at_once_on_a_new_store_are_all_recorded_failures_too(wo
     assert events.read_bytes().count(b"best_value") == 51
 
     before = (work / "some/result.json").read_bytes()
-    assert "--overwrite" in gradnet("run", "p.yaml", "--out", "some", cwd=work, code=2).stderr
+    assert "--overwrite" in gradnet_here("run", "p.yaml", "--out", "some", cwd=work, code=2).stderr
     assert (work / "some/result.json").read_bytes() == before
 
 
@@ -311,7 +311,7 @@ def test_a_run_outlives_its_mlflow_server_and_the_records_follow_later(work, und
     )
 
     with mlflow_server(database, port, work / "server"):
-        gradnet("sync", "out", cwd=work)
+        gradnet_here("sync", "out", cwd=work)
         client, parent, (child,) = family(url, result["mlflow_run_id"])
         assert (parent.info.status, child.info.status) == ("FINISHED", "FINISHED")
         assert len(client.get_metric_history(child.info.run_id, "loss")) == 51
@@ -370,7 +370,7 @@ def test_a_changed_network_lists_its_changes_and_overwriting_spares_other_files(
 )
 def test_bad_input_exits_with_2_and_leaves_nothing(work, arguments, message):
     (work / "vector.py").write_text("def loss(network):\n    return network.weights\n")
-    assert message in gradnet("run", *arguments, cwd=work, code=2).stderr
+    assert message in gradnet_here("run", *arguments, cwd=work, code=2).stderr
     assert not {"results", ".gradnet"} & {path.name for path in work.iterdir()}
 
 
@@ -431,7 +431,7 @@ def test_a_limit_that_cannot_be_met_exits_with_1_and_keeps_the_nearest_network(w
         "network: {nodes: nodes.csv}\nbudget: {total: 3}\nobjective: effective_resistance\n"
         "subject_to: [{name: algebraic_connectivity, at_least: 2}]\noutput: {pictures: false}\n"
     )
-    done = gradnet("run", "q.yaml", "--out", ".", cwd=work, env=store, code=1)
+    done = gradnet_here("run", "q.yaml", "--out", ".", cwd=work, env=store, code=1)
     result = result_of(work)
     assert f"infeasible. {result['message']}" in done.stdout
     assert (result["status"], result["gap"]) == ("infeasible", None)
