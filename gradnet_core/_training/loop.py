@@ -317,12 +317,13 @@ class Loop:
             bound=record.bound,
             metrics=metrics,
             network=lambda: self._encoding.network(point.params),
-            best_network=partial(self._exact, record.best),
+            best_network=partial(self._exact, record.best_weights, record.best_variables),
             state=self.state_dict,
         )
         return tell(observers, progress)
 
-    def _exact(self, flat: Tensor) -> Network:
+    def _exact(self, weights: Tensor, variables: Tensor) -> Network:
+        flat = torch.cat([weights, variables.to(weights)])
         return self._encoding.design(flat).network(self._encoding.space, flat.device)
 
 

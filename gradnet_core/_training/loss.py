@@ -58,15 +58,17 @@ class Loss:
         leaf = torch.stack([params for _, params, _ in requests]).detach().requires_grad_()
         batch = first.encoding.network(leaf)
         found = first.objective._evaluate_rows(batch, stage)
-        slopes = first._gradient(found.loss.sum(), leaf)
+        gradients = first._gradient(found.loss.sum(), leaf)
         metrics = {name: torch.as_tensor(own).tolist() for name, own in found.metrics.items()}
-        columns = batch._flat().detach(), found.value.detach(), found.loss.tolist(), slopes
+        # Copies, since a checkpoint would hold all of a view's storage.
+        flats, slopes = map(torch.unbind_copy, (batch._flat().detach(), gradients))
+        columns = flats, found.value.detach(), found.loss.tolist(), slopes
         return [
             (
-                batch._from_flat(flat.clone()),  # a checkpoint would hold all of a view's storage
+                batch._from_flat(flat),
                 Evaluation(value, value, metrics={name: own[row] for name, own in metrics.items()}),
                 loss,
-                slope.clone(),
+                slope,
             )
             for row, (flat, value, loss, slope) in enumerate(zip(*columns, strict=True))
         ]

@@ -98,7 +98,7 @@ class JointEncoding:
     @staticmethod
     def _renormalized_rows(requests: list[tuple["JointEncoding", Tensor]]) -> list[Tensor]:
         rows = torch.stack([params for _, params in requests])
-        return [row.clone() for row in requests[0][0]._each(Encoding.renormalized, rows)]
+        return list(torch.unbind_copy(requests[0][0]._each(Encoding.renormalized, rows)))
 
     def recentred(self, params: Tensor) -> Tensor | None:
         """Other parameters for this network, if steps from these would stall."""

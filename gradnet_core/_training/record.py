@@ -53,6 +53,7 @@ class Record:
     def keep(self, network: Network, value: float, rank: float, violation: float) -> None:
         """Make this the best network."""
         self.best_weights = network.weights.detach()
-        self.best_variables = network._flat().detach()[len(network.weights) :].clone()
+        if network.variables:
+            self.best_variables = network._flat().detach()[len(network.weights) :].clone()
         self.best_value, self.best_rank = value, rank
         self.best_violation = violation if violation > MET else 0.0

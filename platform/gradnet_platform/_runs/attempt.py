@@ -40,6 +40,7 @@ class Reporter:
         stopping: Callable[[], bool],
         saved: dict[str, Any],
         pauses: Sequence[int],
+        batch: int,
     ) -> None:
         self.curve: list[Point] = saved.get("curve", [])
         self.snapshots: list[tuple[int, torch.Tensor]] = saved.get("snapshots", [])
@@ -48,7 +49,7 @@ class Reporter:
         self._task, self._emit, self._stopping, self._pauses = task, emit, stopping, list(pauses)
         drawn = task.output.pictures and len(task.space.graph.weights) <= _SNAPSHOT_EDGES
         self._most_snapshots = 64 if task.output.animation else 16 if drawn else 0
-        self._reported = 0
+        self._reported, self._batch = 0, batch
         self._latest: Point | None = None
         self._next_report = 0.0
         self._next_save = time.monotonic() + task.output.checkpoint_seconds
@@ -62,13 +63,13 @@ class Reporter:
         due = [percent for percent in self._pauses if percent <= done < 100]
         if due or now >= self._next_report:
             self._report()
-            self._next_report = now + _REPORT_SECONDS
+            self._next_report = now + _REPORT_SECONDS * math.sqrt(self._batch)
         if due or stop or now >= self._next_save:
             kept = {"curve": self.curve, "snapshots": self.snapshots, "notes": self.notes}
             variables = dict(progress.best_network().variables) if task.space._variables else {}
             self._emit(Saved(pack(state=progress.state(), variables=variables, **kept)))
             every, cost = task.output.checkpoint_seconds, time.monotonic() - now
-            self._next_save = now + (every and max(every, cost / _SAVING_SHARE))
+            self._next_save = now + (every and max(every, self._batch * cost / _SAVING_SHARE))
         while due and not stop:
             self._pauses.remove(percent := due.pop(0))
             then = progress.step * max(percent - 20, 0) / percent
@@ -155,22 +156,23 @@ def run_attempt(
     checkpoint: bytes | None = None,
     pauses: Sequence[int] = (),
     *,
-    cpus: float | None = 1,
+    cpus: float = 1,
+    batch: int = 1,
     shard: Shard | None = None,
 ) -> Outcome:
     """Run one restart of a task to its end. A failure of its own is an outcome, not an exception.
 
-    It emits `Paused` at each of `pauses`, in per cent of its steps or of its time limit. Without
-    `cpus`, the caller has `prepared` the process.
+    It emits `Paused` at each of `pauses`, in per cent of its steps or of its time limit. A
+    `batch` of attempts in lockstep share the process, which their caller has `prepared`.
     """
     task = task.for_restart(restart)
     saved = unpack(checkpoint) if checkpoint else {}
-    reporter = Reporter(task, emit, stopping, saved, pauses)
+    reporter = Reporter(task, emit, stopping, saved, pauses, batch)
     failure = Outcome(
         restart, task.train.seed, "failed", notes=reporter.notes, curve=reporter.curve
     )
     try:
-        with prepared(task, cpus, reporter.note) if cpus else nullcontext():
+        with prepared(task, cpus, reporter.note) if batch == 1 else nullcontext():
             result = solve(
                 task.space,
                 task.objective,

@@ -127,21 +127,22 @@ class _Restarts:
         from gradnet_core._internal import in_lockstep, suits_lockstep
         from gradnet_platform._runs.attempt import prepared, run_attempt
 
-        def attempt(restart: int, lane: int, cpus: float | None) -> None:
+        def attempt(restart: int, lane: int, batch: int) -> None:
             if not stopping():
                 emit, checkpoint = partial(self._record, restart), self._checkpoint(restart)
-                outcome = run_attempt(task, restart, emit, stopping, checkpoint, cpus=cpus)
+                arguments = task, restart, emit, stopping, checkpoint
+                outcome = run_attempt(*arguments, cpus=cpus, batch=batch)
                 emit(replace(outcome, lane=lane))
 
         stated = task.space, task.objective, task.train, task.smoothing
         if len(waiting) < _FEWEST_AT_ONCE or not suits_lockstep(*stated):
             for restart in waiting:
-                attempt(restart, 0, cpus)
+                attempt(restart, 0, 1)
             return
         with prepared(task, cpus, self._store.note):
             for first in range(0, len(waiting), _MOST_AT_ONCE):
-                batch = enumerate(waiting[first : first + _MOST_AT_ONCE])
-                in_lockstep([partial(attempt, restart, lane, None) for lane, restart in batch])
+                batch = waiting[first : first + _MOST_AT_ONCE]
+                in_lockstep([partial(attempt, r, lane, len(batch)) for lane, r in enumerate(batch)])
 
     def conclude(self) -> dict[str, Any]:
         """Write the best network at the top and the others in `restarts`, and close the runs."""
