@@ -99,6 +99,9 @@ REFUSED = [
     (rows("{k}.{j},{i},{j}", "flow,from,to") + "\n9.9,6,1", "'flow' never falls.*`weight`"),
     ("0.5 a b\n0.2 b c", "column 1.*`weight`"),
     ("from,to,status\na,b,open\nb,c,closed", "`where: {status: open}`"),
+    ("from,to,in_service\na,b,ja\nb,c,nein", "`where: {in_service: ja}`"),
+    ("from,to,active\na,b,yes\nb,c,no\na,c,unknown", "`where: {active: yes}`"),
+    ("from,to,out of service\na,b,\nb,c,x", "`where: {out of service: "),
     ("from,to\n1.23457E+11,5\n5,6", "line 2.*spreadsheet"),
 ]
 
@@ -191,6 +194,12 @@ def test_what_was_left_out_is_told_and_a_wrong_condition_is_refused(save):
         read_graph(save(LINES), where={"year": 2021})
     with pytest.raises(InputError, match="Did you mean 'year'"):
         read_graph(save(LINES), where={"yaer": 2020})
+
+
+def test_a_status_in_unknown_words_is_told(save):
+    path = save("from,to,status\na,b,running\nb,c,mothballed")
+    graph, notes = read_graph_with_notes(path, GraphOptions())
+    assert links(graph) == ABC and any("`where: {status: running}`" in note for note in notes)
 
 
 def test_unused_weights_get_no_notes(save):

@@ -129,6 +129,8 @@ REFUSED = [
     ("/* by\nus */ // us\n# us\ndigraph{ a -> b }", "Graphviz"),
     ('strict graph "a b"\n{\na -- b\n}', "Graphviz"),
     ("1 first\n2 second\n#\n1 2 label", "TGF"),
+    ("% a house\n5 6\n2 3\n1 3 4\n1 2 5\n2 5\n3 4\n", "METIS"),
+    ("3 2 001\n2 7\n1 7 3 9\n2 9", "METIS"),
     ("# a\nb 2\nc 3\n# b\nc 1\n", "LGL"),
     ('<!-- c --><graph label="g" xmlns="http://www.cs.rpi.edu/XGMML"></graph>', "XGMML"),
     ("# by networkx\nz 0\na 1\nb {}\nb 0", "multiline"),

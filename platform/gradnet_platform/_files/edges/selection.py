@@ -7,6 +7,7 @@ import numpy as np
 from gradnet_core._internal import Array, listing
 from gradnet_platform._files.options import FileOptions
 from gradnet_platform._files.source import Source
+from gradnet_platform._files.tables.numbers import all_numbers
 from gradnet_platform._files.tables.table import plain
 from gradnet_platform._files.tables.where import as_words, rows_where
 
@@ -14,6 +15,8 @@ _SAYS_IN = {"inservice", "isinservice", "active", "isactive", "enabled", "online
 _SAYS_OUT = {"outofservice", "outserv", "outage", "disabled", "inactive", "underconstruction"}
 _YES, _NO = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
 _OUT = {"out", "off", "outofservice", "notinservice", "offline", "inactive", "disabled"}
+_IN = {"in", "on", "inservice", "online", "active", "enabled"}
+_FEW_STATES = 4
 # An open breaker is out and an open road is in; a planned line may be just what is wanted.
 _UNCLEAR = {
     "open", "closed", "planned", "proposed", "underconstruction", "construction", "retired",
@@ -57,11 +60,19 @@ def require_choice(name: str, column: Array, source: Source[FileOptions]) -> Non
 def _out_of_service(name: str, column: Array, source: Source[FileOptions]) -> Array:
     texts, codes = as_words(column)
     values, key = [plain(text) for text in texts], plain(name)
-    if len(set(values) - {""}) > 1 and _UNCLEAR.intersection(values):
-        raise source.fault(
-            f"{name!r} has the values {listing(texts, 8)}, so not every link may be in service. "
-            f"Name those that count, as in `where: {{{name}: {texts[0]}}}`, or give `any`."
-        )
-    flags = set(texts) - {""} and all(t.lower() in _YES | _NO for t in texts if t)
+    flags = all(text.lower() in _YES | _NO for text in texts if text)
     out = _OUT | (set() if not flags else _YES if key in _SAYS_OUT else _NO)
-    return np.array([value in out for value in values], bool)[codes]
+    found = np.array([value in out for value in values], bool)
+    if len(texts) > 1 and not flags and (unknown := set(values) - _IN - _OUT - {""}):
+        doubt = (
+            f"{name!r} has the values {listing(texts, 8)}, so not every link may be in service. "
+            f"Name those that count, as in `where: {{{name}: {max(texts[:2], key=bool)}}}`, or "
+            "give `any`."
+        )
+        # A status may be of any kind, and an outage or an active power an amount.
+        worded = not key.endswith("status") and not all_numbers(texts)
+        if worded or (len(set(values) - {""}) > 1 and unknown & _UNCLEAR):
+            raise source.fault(doubt)
+        if key.endswith("status") or len(texts) <= _FEW_STATES:
+            source.note(doubt)
+    return found[codes]

@@ -41,6 +41,7 @@ _SUFFIXES = {
     ".g6": "a graph6 file", ".s6": "a graph6 file", ".xgmml": "an XGMML file",
 }  # fmt: skip
 _COMMENTS = re.compile(r"(?:\s++|(?:#|%|//)[^\n]*+|/\*.*?\*/|<!--.*?-->)*+", re.DOTALL)
+_METIS_COUNTS = re.compile(r"\d+[ \t]+(\d{1,12})(?:[ \t]+([01]{1,3})(?:[ \t]+(\d\d?))?)?[ \t]*\n")
 _HEAD = 20_000
 _NODE_LINES = 2**22  # how far the list of a TGF file's nodes is followed
 
@@ -59,7 +60,7 @@ def refuse_text(source: Source[FileOptions]) -> None:
     text = past_comments(source.text[: 5 * _HEAD])[:_HEAD] + "\n"
     found = next((what for start, what in _TEXT.items() if re.match(start, text, re.I)), None)
     suffix = ".tgf" if _is_tgf(source.text) else ".lgl" if _is_lgl(source.text) else source.suffix
-    _refuse(found or _SUFFIXES.get(suffix), source)
+    _refuse(found or _SUFFIXES.get(".metis" if _is_metis(text) else suffix), source)
 
 
 def _refuse(what: str | None, source: Source[FileOptions]) -> None:
@@ -92,3 +93,16 @@ def _is_lgl(text: str) -> bool:
         else:
             neighbours.add(first)
     return len(heads) > 1 and not neighbours.isdisjoint(heads)
+
+
+def _is_metis(head: str) -> bool:
+    """Whether counts stand above each node's neighbours, and those name it in turn."""
+    if not (counts := _METIS_COUNTS.match(head)):
+        return False
+    sized, weighted, edge_weights = map(int, (counts[2] or "").zfill(3))
+    listed = slice(sized + weighted * int(counts[3] or 1), None, 1 + edge_weights)
+    whole, lines = len(head) <= _HEAD, head[counts.end() :].split("\n")
+    lines = lines if whole else lines[:-2]
+    rows = {str(node): line.split()[listed] for node, line in enumerate(lines, 1)}
+    mutual = [i != j and i in rows[j] for i, row in rows.items() for j in row if j in rows]
+    return all(mutual) and (len(mutual) == 2 * int(counts[1]) > 2 if whole else len(mutual) > 9)
