@@ -17,9 +17,11 @@ import scipy.linalg
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._spectral import kernels
+from gradnet_core._spectral.lanes import BYTES
 from gradnet_core._spectral.laplacian import Laplacian, LaplacianSolver, column_dots
 from gradnet_core._spectral.laplacian import warm_up as warm_up_solvers
 from gradnet_core._spectral.polynomial_kernels import chebyshev, relax
+from gradnet_core._spectral.threads import for_each
 
 Shares = Callable[[Array], Array]
 """Eigenvalues → how much the accuracy of each one matters, in all about 1."""
@@ -307,11 +309,14 @@ def _smoothed(laplacian: Laplacian, residual: Array, strengths: Array, target: f
 
 def _by_lanes(kernel: Callable[[Array], Array], block: Array, dtype: type) -> Array:
     """A kernel's result for each group of vectors that fills a register, centred."""
-    found, part = np.empty_like(block), kernels.aligned(len(block), dtype)
-    for first in range(0, block.shape[1], part.shape[1]):
-        width = min(part.shape[1], block.shape[1] - first)
-        part[:, :width], part[:, width:] = block[:, first : first + width], 0
+    found, lanes = np.empty_like(block), BYTES // np.dtype(dtype).itemsize
+
+    def group(first: int) -> None:
+        part, width = kernels.aligned(len(block), dtype), min(lanes, block.shape[1] - first)
+        part[:, :width] = block[:, first : first + width]
         found[:, first : first + width] = kernel(part)[:, :width]
+
+    for_each(group, range(0, block.shape[1], lanes), _POLYNOMIAL_DEGREE * block.size)
     kernels.centre(found)
     return found
 

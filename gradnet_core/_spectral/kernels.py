@@ -13,6 +13,7 @@ from gradnet_core._graph import Array
 from gradnet_core._spectral.lanes import BYTES, load, plus, store, times
 
 _WIDE = 12  # columns of a panel
+ROWS = 1 << 14  # of a product, that one thread takes at a time
 
 compiled = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
@@ -198,34 +199,40 @@ def aligned(count: int, dtype: Any) -> Array:
 
 
 @compiled
-def substitute(columns: Array, rows: Array, factor: Array, pivots: Array, x: Array) -> None:
-    """Solve in place with the factor from `eliminate`, up to a constant in each vector."""
+def substitute(
+    columns: Array, rows: Array, factor: Array, pivots: Array, x: Array, first: int
+) -> None:
+    """Solve in place with the factor from `eliminate`, up to a constant in each vector.
+
+    It takes the vectors from `first` on that fill a register.
+    """
     n, k = x.shape
     part = aligned(n, np.float64)
-    for first in range(0, k, part.shape[1]):
-        width = min(part.shape[1], k - first)
-        for j in range(n):
-            for c in range(width):
-                part[j, c] = x[j, first + c]
-        for j in range(n):
-            own = load(part, j)
-            for at in range(np.uint64(columns[j]), np.uint64(columns[j + 1])):
-                store(part, rows[at], plus(load(part, rows[at]), times(factor[at], own)))
-        for j in range(n - 1, -1, -1):
-            own = times(1 / pivots[j] if pivots[j] else 0.0, load(part, j))
-            for at in range(np.uint64(columns[j]), np.uint64(columns[j + 1])):
-                own = plus(own, times(factor[at], load(part, rows[at])))
-            store(part, j, own)
-            for c in range(width):
-                x[j, first + c] = part[j, c]
+    width = min(part.shape[1], k - first)
+    for j in range(n):
+        for c in range(width):
+            part[j, c] = x[j, first + c]
+    for j in range(n):
+        own = load(part, j)
+        for at in range(np.uint64(columns[j]), np.uint64(columns[j + 1])):
+            store(part, rows[at], plus(load(part, rows[at]), times(factor[at], own)))
+    for j in range(n - 1, -1, -1):
+        own = times(1 / pivots[j] if pivots[j] else 0.0, load(part, j))
+        for at in range(np.uint64(columns[j]), np.uint64(columns[j + 1])):
+            own = plus(own, times(factor[at], load(part, rows[at])))
+        store(part, j, own)
+        for c in range(width):
+            x[j, first + c] = part[j, c]
 
 
 @compiled
-def multiply(adjacency: tuple[Array, Array, Array], shift: float, x: Array, out: Array) -> None:
-    """(L + shift·I)·x, from differences along edges, which lose nothing on a smooth vector."""
+def multiply(
+    adjacency: tuple[Array, Array, Array], shift: float, x: Array, out: Array, first: int
+) -> None:
+    """`ROWS` rows of (L + shift·I)·x, by differences, which lose nothing on a smooth vector."""
     starts, others, weights = adjacency
     n, k = x.shape
-    for i in range(n):
+    for i in range(first, min(first + ROWS, n)):
         for c in range(k):
             out[i, c] = shift * x[i, c]
         for at in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):

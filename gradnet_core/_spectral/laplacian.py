@@ -6,6 +6,7 @@ Everything here is NumPy, in float64, on the CPU.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -17,6 +18,8 @@ from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
 from gradnet_core._spectral import kernels
 from gradnet_core._spectral.dense import dense_laplacian
+from gradnet_core._spectral.lanes import BYTES
+from gradnet_core._spectral.threads import for_each
 
 Method = Literal["dense", "factor", "iterative"]
 
@@ -130,7 +133,8 @@ class Laplacian:
 
     def times(self, block: Array) -> Array:
         out = np.empty_like(block)
-        kernels.multiply(self.adjacency, self.shift, block, out)
+        rows = partial(kernels.multiply, self.adjacency, self.shift, block, out)
+        for_each(rows, range(0, len(block), kernels.ROWS), len(self.weights) * block.shape[1])
         return out
 
     def strengths(self) -> Array:
@@ -157,7 +161,7 @@ class _Factored(Laplacian):
 
     def inverse(self, block: Array, tolerance: float = 0.0) -> Array:
         x = block.copy()
-        kernels.substitute(*self._factor, x)
+        substitute(self._factor, x)
         kernels.centre(x)
         return x
 
@@ -178,6 +182,12 @@ class _Dense(Laplacian):
         x = np.ascontiguousarray(lapack.dpotrs(self._factor, block)[0])
         kernels.centre(x)
         return x
+
+
+def substitute(factor: tuple[Array, Array, Array, Array], block: Array) -> None:
+    """Solve in place with what `factorise` gave, up to a constant in each vector."""
+    groups = range(0, block.shape[1], BYTES // block.itemsize)
+    for_each(partial(kernels.substitute, *factor, block), groups, len(factor[1]) * len(groups))
 
 
 def conjugate_gradients(

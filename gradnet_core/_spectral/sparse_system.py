@@ -8,8 +8,12 @@ from scipy.sparse.linalg import gcrotmk, splu
 
 from gradnet_core._errors import DivergenceError
 from gradnet_core._graph import Array
-from gradnet_core._spectral import kernels
-from gradnet_core._spectral.laplacian import Laplacian, LaplacianSolver, conjugate_gradients
+from gradnet_core._spectral.laplacian import (
+    Laplacian,
+    LaplacianSolver,
+    conjugate_gradients,
+    substitute,
+)
 
 Inverse = Callable[[Array, bool], Array]
 """(a block of shape (N, k), whether to take the adjoint) → the inverse times that block."""
@@ -44,7 +48,7 @@ def symmetric_inverse(solver: LaplacianSolver, weights: Array, shift: Array) -> 
 
     def inverse(b: Array, _: bool) -> Array:
         x = solver.inward(b)
-        kernels.substitute(*factor, x)
+        substitute(factor, x)
         return solver.outward(x)
 
     return inverse

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from gradnet_core import DivergenceError, Graph
 from gradnet_core._graph import as_graph
+from gradnet_core._spectral.eigen import lowest_modes, random_block
 from gradnet_core._spectral.fiedler import fiedler_value, lowest_pairs
 from gradnet_core._spectral.laplacian import LaplacianSolver
 from spectral.truth import laplacian
@@ -176,3 +177,18 @@ def test_a_filter_does_not_overflow_where_all_the_first_guesses_are_alike():
     middle = vectors[:, 150:153] + 0.1 * vectors[:, 1:4]
     found = lowest_pairs(graph, 1, solver, np.ascontiguousarray(middle))[0][0]
     assert found == pytest.approx(values[1], rel=1e-8)
+
+
+@pytest.mark.parametrize("method", ["factor", "iterative"])
+def test_more_threads_change_no_digit(method, monkeypatch):
+    side, found = 135, []  # more rows than one thread takes of a product
+    line = sp.eye_array(side, k=1) + sp.eye_array(side, k=-1)
+    graph = as_graph(sp.csr_array(sp.kronsum(line, line)))
+    matrix = LaplacianSolver(side**2, graph.edges, method).at(graph.weights)
+    for threads in "13":
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        found.append(lowest_modes(matrix, random_block(side**2, 32), np.ones_like, 1e-9, 2))
+    assert np.array_equal(found[0].vectors, found[1].vectors)
+    block, values = matrix.solver.outward(found[1].vectors), found[1].values
+    true = sp.csgraph.laplacian(graph.to_scipy()) @ block
+    assert np.einsum("ij,ij->j", block, true) == pytest.approx(values)
