@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
+import torch
 from greenlet import getcurrent, greenlet
 
 Argument = TypeVar("Argument")
@@ -63,3 +64,9 @@ def batched(work: Work[Argument, Answer], kind: Hashable, argument: Argument) ->
     """
     scheduler = _SCHEDULER.get()
     return None if scheduler is None else scheduler.switch((work, kind, argument))
+
+
+def copied_rows(batch: torch.Tensor) -> list[torch.Tensor]:
+    """Each solve's row. Of a view, a checkpoint would hold the whole batch."""
+    unbind: Any = torch.unbind_copy  # which torch's stubs take to return nothing
+    return list(unbind(batch))

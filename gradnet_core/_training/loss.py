@@ -13,7 +13,7 @@ from gradnet_core._errors import InputError
 from gradnet_core._network import Network
 from gradnet_core._objective import Evaluation, Objective
 from gradnet_core._seeding import drawing
-from gradnet_core._training.lockstep import batched
+from gradnet_core._training.lockstep import batched, copied_rows
 from gradnet_core._training.parameters import JointEncoding
 from gradnet_core._training.randomness import common_seed, loss_seed, noise_draws
 from gradnet_core._training.settings import Smoothing, Training
@@ -60,8 +60,7 @@ class Loss:
         found = first.objective._evaluate_rows(batch, stage)
         gradients = first._gradient(found.loss.sum(), leaf)
         metrics = {name: torch.as_tensor(own).tolist() for name, own in found.metrics.items()}
-        # Copies, since a checkpoint would hold all of a view's storage.
-        flats, slopes = map(torch.unbind_copy, (batch._flat().detach(), gradients))
+        flats, slopes = map(copied_rows, (batch._flat().detach(), gradients))
         columns = flats, found.value.detach(), found.loss.tolist(), slopes
         return [
             (

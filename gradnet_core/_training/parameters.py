@@ -12,7 +12,7 @@ from gradnet_core._design.space import DesignSpace
 from gradnet_core._design.variables import VariableEncoding
 from gradnet_core._graph import Array
 from gradnet_core._network import Network
-from gradnet_core._training.lockstep import batched
+from gradnet_core._training.lockstep import batched, copied_rows
 from gradnet_core._training.settings import Training
 from gradnet_core._training.starts import cold_start, warm_start
 
@@ -98,7 +98,7 @@ class JointEncoding:
     @staticmethod
     def _renormalized_rows(requests: list[tuple["JointEncoding", Tensor]]) -> list[Tensor]:
         rows = torch.stack([params for _, params in requests])
-        return list(torch.unbind_copy(requests[0][0]._each(Encoding.renormalized, rows)))
+        return copied_rows(requests[0][0]._each(Encoding.renormalized, rows))
 
     def recentred(self, params: Tensor) -> Tensor | None:
         """Other parameters for this network, if steps from these would stall."""
