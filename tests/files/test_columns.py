@@ -47,6 +47,7 @@ READ = {
     "a header behind #": ("#node1\tnode2\tfusion\tweight\na\tb\t0.1\t0.9", {"a-b": 0.9}),
     "and behind a title": ("Export\n\n#node1\tnode2\tfusion\tweight\na\tb\t0.1\t0.9", {"a-b": 0.9}),
     "an amount called number": ("from,to,number\na,b,3\nb,c,5", {"a-b": 3, "b-c": 5}),
+    "an amount in hours": ("from,to,hours\na,b,3\nb,c,5", {"a-b": 3, "b-c": 5}),
     "a commented cost": ("# u v cost\na b 7", {"a-b": 7}),
     "a data frame's numbers": ("0,1\na,b\nb,c", ABC),
     "a row of units": ("from,to,weight\n,,MW\na,b,1\nb,c,1", ABC),

@@ -82,7 +82,7 @@ def ticks(table: Table, column: int) -> bool:
     step = steps[steps > 0].min()
     # Any sorted fractions differ by multiples of their last digit.
     multiples = 1 if (values % 1).any() else (steps / step).round()
-    return bool(np.allclose(steps, step * multiples) and step != 1)
+    return bool(np.allclose(steps, step * multiples) and not np.isclose(step, 1))
 
 
 def is_clock(table: Table, column: int) -> bool:

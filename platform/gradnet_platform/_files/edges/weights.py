@@ -11,7 +11,6 @@ from gradnet_platform._files.edges.records import note_missing_weights
 from gradnet_platform._files.edges.selection import tells_service
 from gradnet_platform._files.options import GraphOptions
 from gradnet_platform._files.tables.table import Table, plain
-from gradnet_platform._files.tables.times import names_time
 
 WEIGHT_WORDS = (*WEIGHT_NAMES, "w", "wt", "edgeweight", "strength", "gewicht")
 _TIMES = re.compile("time|date|year|^(ts?|month|day|hour|week|step|tick|frame|period|epoch)$")
@@ -44,8 +43,7 @@ def weight_column(
     likely = [
         column
         for column, name in names.items()
-        if not (_TIMES.search(name) or names_time(table.header[column]) or tells_service(name))
-        and not _numbers_rows(table, column, ends)
+        if not (_TIMES.search(name) or tells_service(name) or _numbers_rows(table, column, ends))
         and name not in map(plain, options.where or ())
         and ((third and numeric == [2]) or not _NOT_WEIGHTS.search(name))
     ]
