@@ -35,6 +35,7 @@ from ._reconstruction.comparison import Comparison as Comparison
 from ._reconstruction.objective import Fitting as Fitting
 from ._seeding import seeded as seeded
 from ._spectral.fiedler import fiedler_value as fiedler_value
+from ._spectral.threads import usable_cores as usable_cores
 from ._training.descent import find_device as find_device
 from ._training.descent import make_batch as make_batch
 from ._training.gap import relative_gap as relative_gap

@@ -21,7 +21,7 @@ from gradnet_core._training.gap import WIDE_GAP, relative_gap, tightest
 from gradnet_core._training.optimizers import make_optimizer
 from gradnet_core._training.progress import Observer, Progress, tell
 from gradnet_core._training.randomness import escape_draws
-from gradnet_core._training.record import Record
+from gradnet_core._training.record import Record, joined
 from gradnet_core._training.repair import repaired
 from gradnet_core._training.sources import Batch
 
@@ -323,7 +323,7 @@ class Loop:
         return tell(observers, progress)
 
     def _exact(self, weights: Tensor, variables: Tensor) -> Network:
-        flat = torch.cat([weights, variables.to(weights)])
+        flat = joined(weights, variables)
         return self._encoding.design(flat).network(self._encoding.space, flat.device)
 
 

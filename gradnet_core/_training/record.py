@@ -14,6 +14,11 @@ def _empty() -> Tensor:
     return torch.empty(0)
 
 
+def joined(weights: Tensor, variables: Tensor) -> Tensor:
+    """A network's numbers as one vector, like `Network._flat`."""
+    return torch.cat([weights, variables.to(weights)])
+
+
 @dataclass
 class Record:
     """Tensors and numbers, as a checkpoint holds them. An older one may lack the later fields."""
@@ -42,7 +47,7 @@ class Record:
     @property
     def best(self) -> Tensor:
         """The best network's weights, and then its variables."""
-        return torch.cat([self.best_weights, self.best_variables.to(self.best_weights)])
+        return joined(self.best_weights, self.best_variables)
 
     def offer(self, network: Network, value: float, rank: float, violation: float) -> None:
         """Keep this network if it is the best so far. Meeting the limits comes first."""

@@ -14,6 +14,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from gradnet_core import GradNetError, InputError
+from gradnet_core._internal import usable_cores
 from gradnet_platform._cluster.plan import Nodes
 
 USER_HOME = "GRADNET_USER_HOME"
@@ -30,8 +31,7 @@ def local_nodes() -> Nodes:
     """What an embedded cluster would have."""
     import torch
 
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return Nodes([(cpus or 1, torch.cuda.device_count())])
+    return Nodes([(usable_cores(), torch.cuda.device_count())])
 
 
 def cluster_nodes() -> Nodes:
