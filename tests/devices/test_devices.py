@@ -14,12 +14,6 @@ from gradnet_platform._cluster.health import try_device
 from gradnet_platform._jobs import gpu_tests
 from harness import gradnet
 
-PROBLEMS = [
-    (problem, radius)
-    for problem in sorted({*objective_names(), *gpu_tests.device_problems()})
-    for radius in gpu_tests.RADII
-    if not (radius and problem == "outbreak")  # a user's loss under noise has a quicker example
-]
 DEVICES = [
     pytest.param(pretend_device, id="pretend"),
     pytest.param(lambda: nullcontext("cuda"), id="cuda", marks=pytest.mark.gpu),
@@ -37,7 +31,8 @@ def test_the_pretend_device_refuses_what_cuda_refuses():
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize(("problem", "radius"), PROBLEMS)
+@pytest.mark.parametrize("radius", gpu_tests.RADII)
+@pytest.mark.parametrize("problem", sorted({*objective_names(), *gpu_tests.device_problems()}))
 def test_another_device_agrees_with_the_cpu(problem, radius, device):
     with device() as name:
         assert "agrees" in gpu_tests.compare_with_cpu(problem, radius, name)
